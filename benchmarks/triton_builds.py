@@ -1,0 +1,108 @@
+"""Compile every Triton kernel for real GPUs, without having one.
+
+The launchers run on CPU tensors with `launch` replaced by a recorder, so what is compiled is what
+they would launch, specialised as Triton would. `TRITON_INTERPRET` must not be set.
+"""
+
+import re
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+from unittest.mock import patch
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from torchsparse_l0.kernels import triton as kernels
+from torchsparse_l0.kernels.common import KEY_FORMATS
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+Launch = tuple[Any, tuple[Any, ...], dict[str, Any]]
+
+
+@dataclass
+class Build:
+    kernel: str
+    seconds: float
+    registers: int
+    spilled: int
+    shared: int
+
+
+def launches(work: Callable[[], object]) -> list[Launch]:
+    """The launches that `work` would make."""
+    seen: list[Launch] = []
+
+    def record(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+        seen.append((kernel, args, constants))
+
+    with ExitStack() as stack:
+        for module in {getattr(kernels, name).__module__ for name in kernels.__all__}:
+            stack.enter_context(patch.object(import_module(module), "launch", record))
+        work()
+    return seen
+
+
+def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
+    """Call every launcher. The arguments vary what must not cause a recompilation."""
+    for dtype in KEY_FORMATS:
+        for length in (3, 20, 200, 2000, 50_000):
+            x = torch.zeros(2 + extra, length + extra, dtype=dtype)
+            kernels.hard_threshold(x, s, x)
+        x = x.flatten()
+        kernels.prox_l0(x, lam, None, x)
+        kernels.prox_l0(x, lam, (x[:1], x), x)
+    for k in (3, 7, 15, 23):
+        c = torch.zeros(1 + extra, k + extra, dtype=torch.float64)
+        kernels.best_support(torch.diag_embed(c), c, torch.full((len(c),), s), lam, 0.0)
+    gram = torch.eye(31 + extra, dtype=torch.float64)
+    support, frozen = torch.zeros(len(gram), s, dtype=torch.int64), gram.int()
+    kernels.exchange_scan(gram, gram, support)
+    kernels.exchange_walk(gram, gram, support, frozen, frozen, gram[0], lam, s, extra)
+
+
+def sources(recorded: list[Launch], target: GPUTarget) -> dict[str, tuple[ASTSource, Any]]:
+    """The distinct compilations that these launches need."""
+    backend, distinct = make_backend(target), {}
+    for kernel, args, constants in recorded:
+        bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+        bound = bind(*args, **constants)
+        options, signature, fixed, attributes = kernel._pack_args(backend, constants, *bound)
+        source = ASTSource(kernel, signature, fixed, attributes)
+        distinct[f"{source.hash()} {options.num_warps}"] = (source, options)
+    return distinct
+
+
+def _usage(compiled: Any) -> tuple[int, int]:
+    """Registers per thread, and bytes or registers spilled."""
+    if "amdgcn" in compiled.asm:
+        report, names = compiled.asm["amdgcn"], (r"\.vgpr_count:", r"\.vgpr_spill_count:")
+    else:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
+            cubin.write(compiled.asm["cubin"])
+            cubin.flush()
+            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin.name]
+            report, names = subprocess.check_output(command, text=True), ("REG:", "STACK:")
+    registers, spilled = (int(re.findall(name + r"\s*(\d+)", report)[0]) for name in names)
+    return registers, spilled
+
+
+def builds(target: GPUTarget) -> Iterator[Build]:
+    for source, options in sources(launches(every_size_class), target).values():
+        start = time.perf_counter()
+        compiled = triton.compile(source, target=target, options=options.__dict__)
+        seconds = time.perf_counter() - start
+        yield Build(source.name, seconds, *_usage(compiled), compiled.metadata.shared)

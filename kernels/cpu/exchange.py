@@ -1,0 +1,318 @@
+"""Exchange scan and update on the CPU. The formulas are in `reference/exchange.py`.
+
+A problem's swept state lives in its thread's scratch arrays, so it stays in cache from move to
+move and memory does not grow with the batch. Unsigned indices keep Numba from emitting the
+wrap-around test that would stop the loops from vectorising.
+"""
+
+import numpy as np
+import torch
+from numba import uint64
+from torch import Tensor
+
+from ..common import DRIFT, Walk, dependence_floor
+from .runtime import fused_kernel, helper, spread
+
+Array = np.ndarray
+State = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
+
+_FLOOR = dependence_floor(torch.float64)
+_STRETCH = 128  # columns tested at once for a better exchange
+
+
+def _scratch(slots: int, n: int) -> State:
+    """Uninitialised (support, H, R, w, r, d, v, u); v and u are temporaries."""
+    vectors = (np.empty(size) for size in (slots, n, n, n, (3, slots)))
+    return (np.empty(slots, np.int64), np.empty((slots, slots)), np.empty((slots, n)), *vectors)
+
+
+@helper
+def _subtract_rows(v: Array, R: Array, weights: Array, top: int) -> None:
+    """v −= Σ weights[k]·R[k] over k < top, four rows at a time to save stores."""
+    for k in range(0, top - 3, 4):
+        a, b, c, e = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        for j in range(v.size):
+            v[j] = v[j] - a * R[k, j] - b * R[k + 1, j] - c * R[k + 2, j] - e * R[k + 3, j]
+    for k in range(top - top % 4, top):
+        a = weights[k]
+        for j in range(v.size):
+            v[j] -= a * R[k, j]
+
+
+@helper
+def _load(G: Array, c: Array, start: Array, state: State, cancel: Array) -> tuple[float, int]:
+    """Sweep `start` in by a Cholesky factorisation. Returns the value and the slots in use."""
+    support, H, R, w, r, d, v, u = state
+    slots, n = R.shape
+    weights = u[0]
+    for j in range(n):
+        r[j] = c[j]
+        d[j] = G[j, j]
+    value, top = 0.0, 0
+    for i in range(slots):
+        column = start[i]
+        support[i] = -1
+        w[i] = 0.0
+        for k in range(slots):
+            H[i, k] = 0.0
+        if column < 0 or not d[column] > _FLOOR or cancel[0]:
+            for j in range(n):
+                R[i, j] = 0.0
+            continue
+        support[i], top = column, i + 1
+        for k in range(i):
+            weights[k] = R[k, column]
+        for j in range(n):
+            v[j] = G[column, j]
+        _subtract_rows(v, R, weights, i)
+        scale = 1.0 / np.sqrt(d[column])
+        step = r[column] * scale
+        for j in range(n):
+            entry = v[j] * scale
+            R[i, j] = entry
+            r[j] -= step * entry
+            d[j] -= entry * entry
+        for k in range(i):
+            for j in range(k + 1):
+                H[i, j] -= weights[k] * scale * H[k, j]
+        H[i, i] = scale
+        w[i] = step
+        value -= 0.5 * step * step
+    # So far H = L⁻¹ and R = L⁻¹·G_S. Multiply by L⁻ᵀ in place: row i needs only rows ≥ i.
+    for i in range(top):
+        if support[i] < 0 or cancel[0]:
+            continue
+        total = 0.0
+        for k in range(i, top):
+            weights[k - i] = -H[k, i]
+            total += H[k, i] * w[k]
+        w[i] = total
+        for j in range(n):
+            v[j] = 0.0
+        _subtract_rows(v, R[i:], weights, top - i)
+        for j in range(n):
+            R[i, j] = v[j]
+        for j in range(i + 1):
+            H[i, j] *= -weights[0]
+        for k in range(i + 1, top):
+            for j in range(i + 1):
+                H[i, j] -= weights[k - i] * H[k, j]
+    for i in range(top):
+        for j in range(i):
+            H[j, i] = H[i, j]
+    return value, top
+
+
+@helper
+def _update(G: Array, state: State, top: int, slot: int, column: int) -> bool:
+    """Empty `slot`, then put `column` there unless it is -1. Returns False on drift."""
+    support, H, R, w, r, d, v, u = state
+    n = r.size
+    leaving, entering, weights = u[0], u[1], u[2]
+    inverse = 1.0 / H[slot, slot] if support[slot] >= 0 else 0.0
+    shift = w[slot] * inverse
+    support[slot] = -1
+    for j in range(n):
+        r[j] += shift * R[slot, j]
+        d[j] += R[slot, j] * R[slot, j] * inverse
+    for k in range(top):
+        leaving[k] = H[slot, k] * inverse
+        entering[k] = 0.0
+    pivot_inverse = step = 0.0
+    if column >= 0:
+        overlap = 0.0
+        for k in range(top):
+            weights[k] = G[column, support[k]] if support[k] >= 0 else 0.0
+            overlap += weights[k] * leaving[k]
+            entering[k] = R[k, column] - leaving[k] * R[slot, column]
+        weights[slot] = -overlap
+        entering[slot] = -1.0
+        for j in range(n):
+            v[j] = G[column, j]
+        _subtract_rows(v, R, weights, top)
+        if not abs(v[column] - d[column]) <= DRIFT * d[column]:
+            return False
+        pivot_inverse = 1.0 / d[column]
+        step = r[column] * pivot_inverse
+        for j in range(n):
+            r[j] -= step * v[j]
+            d[j] -= v[j] * v[j] * pivot_inverse
+    else:
+        for j in range(n):
+            v[j] = 0.0
+    for k in range(top):
+        if support[k] < 0:
+            continue
+        a, b = leaving[k], entering[k] * pivot_inverse
+        for j in range(n):
+            R[k, j] = R[k, j] - a * R[slot, j] - b * v[j]
+        for j in range(top):
+            H[k, j] = H[k, j] - a * H[slot, j] + b * entering[j]
+        H[k, slot] = -b
+        w[k] -= a * w[slot] + entering[k] * step
+    for j in range(n):
+        R[slot, j] = v[j] * pivot_inverse
+    for j in range(top):
+        H[slot, j] = -entering[j] * pivot_inverse
+    w[slot] = step
+    support[slot] = column
+    return True
+
+
+@helper
+def _best_entry(
+    row: Array, shift: float, inverse: float, r: Array, d: Array, bar: float
+) -> tuple[float, int]:
+    """Largest (r + shift·row)² / (d + inverse·row²) above `bar`, and its column or -1."""
+    best = -1
+    for first in range(0, r.size, _STRETCH):
+        low, high = uint64(first), uint64(min(first + _STRETCH, r.size))
+        hits = 0
+        for j in range(low, high):
+            top = r[j] + shift * row[j]
+            hits += top * top > bar * (d[j] + inverse * row[j] * row[j])
+        if hits:
+            for j in range(low, high):
+                top = r[j] + shift * row[j]
+                bottom = d[j] + inverse * row[j] * row[j]
+                if top * top > bar * bottom and _FLOOR < bottom < np.inf:
+                    bar, best = top * top / bottom, np.int64(j)
+    return bar, best
+
+
+@helper
+def _choose(
+    state: State, top: int, until: Array, move: int, lam: float, tolerance: float
+) -> tuple[float, int, int]:
+    """The next move, as (change in value, slot, entering column or -1). Slot -1 means none."""
+    support, H, R, w, r, d, open_d, _ = state
+    for j in range(r.size):
+        open_d[j] = d[j] if until[j] <= move else np.nan  # NaN fails every comparison
+    empty = -1
+    for i in range(support.size - 1, -1, -1):
+        if support[i] < 0:
+            empty = i
+        else:
+            open_d[support[i]] = np.nan
+    change, slot, column = np.inf, -1, -1
+    if empty >= 0:
+        gain, j = _best_entry(r, 0.0, 0.0, r, open_d, 0.0 if lam > 0 else 2 * tolerance)
+        if j >= 0:
+            change, slot, column = lam - 0.5 * gain, empty, j
+            if change < -tolerance:
+                return change, slot, column
+    for i in range(top):
+        if support[i] < 0 or until[support[i]] > move:
+            continue
+        inverse = 1.0 / H[i, i]
+        cost = w[i] * w[i] * inverse
+        if lam > 0 and 0.5 * cost - lam < change:
+            change, slot, column = 0.5 * cost - lam, i, -1
+        gain, j = _best_entry(R[i], w[i] * inverse, inverse, r, open_d, max(cost - 2 * change, 0.0))
+        if j >= 0:
+            change, slot, column = 0.5 * (cost - gain), i, j
+    return change, slot, column
+
+
+@fused_kernel
+def _walk(
+    G: Array,
+    c: Array,
+    best: Array,
+    until: Array,
+    tenure: Array,
+    tolerance: Array,
+    lam: float,
+    limit: int,
+    patience: int,
+    values: Array,
+    moves: Array,
+    state: State,
+    cancel: Array,
+) -> None:
+    support = state[0]
+    for b in range(c.shape[0]):
+        value, top = _load(G, c[b], best[b], state, cancel)
+        for i in range(support.size):
+            best[b, i] = support[i]
+            value += lam * (support[i] >= 0)
+        excess = 0.0  # over the best value; kept apart so that small changes are not absorbed
+        move = idle = np.int64(0)
+        while move < limit and not cancel[0]:
+            change, slot, column = _choose(state, top, until[b], move, lam, tolerance[b])
+            improves = excess + change < -tolerance[b]
+            if slot < 0 or (not improves and idle >= patience):
+                break
+            leaving, top = support[slot], max(top, slot + 1)
+            if not _update(G, state, top, slot, column):
+                break
+            move += 1
+            if leaving >= 0:
+                until[b, leaving] = move + tenure[b, 0]
+            if column >= 0:
+                until[b, column] = move + tenure[b, 1]
+            excess += change
+            idle += 1
+            if improves:
+                value, excess, idle = value + excess, 0.0, 0
+                for i in range(support.size):
+                    best[b, i] = support[i]
+        values[b], moves[b] = value, move
+
+
+@fused_kernel
+def _scan(G: Array, c: Array, start: Array, out: Array, state: State, cancel: Array) -> None:
+    support, H, R, w, r, d, _, _ = state
+    for b in range(c.shape[0]):
+        _load(G, c[b], start[b], state, cancel)
+        for i in range(support.size):
+            inverse = 1.0 / H[i, i] if support[i] >= 0 else 0.0
+            shift = w[i] * inverse
+            for j in range(r.size):
+                top = r[j] + shift * R[i, j]
+                bottom = d[j] + inverse * R[i, j] * R[i, j]
+                change = 0.5 * (shift * w[i] - top * top / bottom)
+                out[b, i, j] = change if bottom > _FLOOR else np.inf
+            for k in range(support.size):
+                if support[k] >= 0:
+                    out[b, i, support[k]] = np.inf
+
+
+def exchange_scan(gram: Tensor, corr: Tensor, support: Tensor) -> Tensor:
+    """Change in value from every single exchange."""
+    (batch, slots), n = support.shape, len(gram)
+    out = gram.new_empty(batch, slots, n)
+    G, cancel = gram.numpy(), np.zeros(1, np.int8)
+    rows = [t.numpy() for t in (corr, support, out)]
+
+    def task(start: int, stop: int) -> None:
+        _scan(G, *(a[start:stop] for a in rows), _scratch(slots, n), cancel)
+
+    spread(task, batch, batch * slots * slots * n, cancel)
+    return out
+
+
+def exchange_walk(
+    gram: Tensor,
+    corr: Tensor,
+    support: Tensor,
+    frozen: Tensor,
+    tenure: Tensor,
+    tolerance: Tensor,
+    lam: float,
+    moves: int,
+    patience: int,
+) -> Walk:
+    """Make the best allowed move, over and over, and return the best point visited."""
+    (batch, slots), n = support.shape, len(gram)
+    walk = Walk(support.clone(), gram.new_empty(batch), support.new_empty(batch))
+    G, cancel = gram.numpy(), np.zeros(1, np.int8)
+    inputs = [t.numpy() for t in (corr, walk.support, frozen.clone(), tenure, tolerance)]
+    outputs = [walk.value.numpy(), walk.moves.numpy()]
+
+    def task(start: int, stop: int) -> None:
+        own_inputs, own_outputs = ([a[start:stop] for a in side] for side in (inputs, outputs))
+        _walk(G, *own_inputs, float(lam), moves, patience, *own_outputs, _scratch(slots, n), cancel)
+
+    spread(task, batch, batch * slots * n * (slots + moves), cancel)
+    return walk

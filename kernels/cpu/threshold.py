@@ -1,0 +1,209 @@
+"""Hard thresholding on the CPU, on the integer bits of the values.
+
+A row that fits in cache finds its cutoff by counting, which vectorises. A longer row brackets the
+cutoff from a sample, so one pass leaves only a small share of the keys to select among.
+
+Numba widens integer arithmetic to 64 bits; the casts back keep the vector lanes narrow.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numba import uint64
+from torch import Tensor
+
+from ..common import KEY_FORMATS
+from .runtime import kernel, spread
+
+Array = np.ndarray
+
+_SHORT_ROW = 8
+_LONG_ROW = 1 << 15
+_BLOCK = 2048
+_SAMPLE = 1 << 15
+
+
+@kernel
+def _key(bits: int, magnitude: int, nan: int) -> int:
+    return min(type(nan)(bits & magnitude), nan)
+
+
+@kernel
+def _count_above(keys: Array, cutoff: int) -> int:
+    narrow, count = keys.dtype.type(cutoff), np.int32(0)
+    for j in range(keys.size):
+        count = np.int32(count + (keys[j] > narrow))
+    return np.int64(count)
+
+
+@kernel
+def _write(x: Array, out: Array, cutoff: int, ties: int, magnitude: int, nan: int) -> None:
+    """Keep the keys above the cutoff, and the first `ties` of those equal to it."""
+    narrow, zero = x.dtype.type(cutoff), x.dtype.type(0)
+    in_place = x.ctypes.data == out.ctypes.data
+    for first in range(0, x.size, _BLOCK):
+        low, high = uint64(first), uint64(min(first + _BLOCK, x.size))
+        bar = narrow
+        if ties > 0:
+            here = np.int32(0)
+            for j in range(low, high):
+                here = np.int32(here + (_key(x[j], magnitude, nan) == narrow))
+            if here > ties:
+                for j in range(low, high):
+                    key = _key(x[j], magnitude, nan)
+                    ties -= key == narrow
+                    out[j] = x[j] if key > narrow or (key == narrow and ties >= 0) else zero
+                continue
+            ties -= here
+            bar = x.dtype.type(narrow - 1)
+        if in_place:  # with two names for one array, the compiler would take its scalar path
+            for j in range(low, high):
+                out[j] &= x.dtype.type(-(_key(out[j], magnitude, nan) > bar))
+        else:
+            for j in range(low, high):
+                out[j] = x[j] if _key(x[j], magnitude, nan) > bar else zero
+
+
+@kernel
+def _cutoff(keys: Array, s: int, guess: int, octave: int) -> tuple[int, int]:
+    """A cutoff with at most s keys above it, and how many ties make up the rest."""
+    smallest = largest = keys[0]
+    for j in range(keys.size):
+        smallest, largest = min(smallest, keys[j]), max(largest, keys[j])
+    low, high = np.int64(smallest), np.int64(largest)
+    above_low, above_high = _count_above(keys, low), 0
+    if above_low <= s:
+        return low, s - above_low
+    reach, turn = octave // 8, 0
+    while high - low > 1:
+        turn += 1
+        if not low < guess < high:
+            guess = low + (high - low) // 2
+            if turn % 3 and high - low < octave:  # keys are locally even, so interpolate
+                share = (above_low - s) / (above_low - above_high)
+                guess = min(max(low + np.int64(share * (high - low)), low + 1), high - 1)
+            reach = 0
+        count = _count_above(keys, guess)
+        if count == s:
+            return guess, 0
+        if count > s:
+            low, above_low, guess = guess, count, guess + min(reach, high - guess)
+        else:
+            high, above_high, guess = guess, count, guess - reach
+        reach *= 2
+    return high, s - above_high
+
+
+@kernel
+def _threshold_rows(x: Array, out: Array, keys: Array, s: int, magnitude: int, nan: int) -> None:
+    cutoff, octave = np.int64(-1), np.int64((nan - 1) & (1 - nan))
+    for i in range(x.shape[0]):
+        for j in range(keys.size):
+            keys[j] = _key(x[i, j], magnitude, nan)
+        if keys.size <= _SHORT_ROW:
+            for j in range(keys.size):
+                rank = 0
+                for k in range(keys.size):
+                    rank += keys[k] > keys[j] - (k < j)
+                out[i, j] = x[i, j] * (rank < s)
+        else:
+            cutoff, ties = _cutoff(keys, s, cutoff, octave)  # neighbouring rows tend to be alike
+            _write(x[i], out[i], cutoff, ties, magnitude, nan)
+
+
+@kernel
+def _sift(
+    x: Array, low: int, high: int, inside: Array, flags: Array, magnitude: int, nan: int
+) -> tuple[int, int, int, int]:
+    """Count the keys above, at, between and at the two ends; copy those between to `inside`."""
+    bottom, top = x.dtype.type(low), x.dtype.type(high)
+    words = flags.view(np.uint64)
+    above = at_high = at_low = 0
+    found = uint64(0)
+    for first in range(0, x.size, _BLOCK):
+        start, size = uint64(first), uint64(min(_BLOCK, x.size - first))
+        a = b = c = np.int32(0)
+        for j in range(size):
+            key = _key(x[start + j], magnitude, nan)
+            a, b = np.int32(a + (key > top)), np.int32(b + (key == top))
+            c = np.int32(c + (key == bottom))
+            flags[j] = (key > bottom) & (key < top)
+        above, at_high, at_low = above + a, at_high + b, at_low + c
+        for word in range(uint64(0), size, uint64(8)):
+            if words[word >> uint64(3)]:
+                for j in range(word, min(word + uint64(8), size)):
+                    inside[found] = _key(x[start + j], magnitude, nan)
+                    found += flags[j]
+    return above, at_high, np.int64(found), at_low if low < high else 0
+
+
+def _bracket(x: Array, s: int, magnitude: int, nan: int) -> tuple[int, int]:
+    """Two keys that almost surely have the s-th largest between them."""
+    size = min(_SAMPLE, len(x) // 16)
+    # Golden-ratio positions spread evenly, and follow no period that a weight matrix has.
+    turns = np.arange(size, dtype=np.uint32) * np.uint32(0x9E37_79B9)
+    keys = np.sort(np.minimum(x[(turns * (len(x) / 2**32)).astype(np.intp)] & magnitude, nan))
+    share = s / len(x)
+    margin = 4 * math.sqrt(size * share * (1 - share)) + 4
+    low, high = int(size * (1 - share) - margin), int(size * (1 - share) + margin)
+    return int(keys[low]) if low > 0 else 0, int(keys[high]) if high < size else int(nan)
+
+
+def _threshold_long(x: Array, out: Array, s: int, magnitude: int, nan: int) -> None:
+    parts = torch.get_num_threads()
+    pieces, targets = np.array_split(x, parts), np.array_split(out, parts)
+    buffers = [np.empty_like(piece) for piece in pieces]  # only the pages in use are touched
+    counts = np.empty((parts, 4), np.int64)
+    low, high = _bracket(x, s, magnitude, nan)
+
+    def sift(start: int, stop: int) -> None:
+        flags = np.zeros(_BLOCK, np.uint8)
+        for p in range(start, stop):
+            counts[p] = _sift(pieces[p], low, high, buffers[p], flags, magnitude, nan)
+
+    while True:
+        spread(sift, parts, len(x))
+        above, from_high, over_low, from_low = counts.sum(0).cumsum()
+        if s <= above:
+            low, high = high, int(nan)
+        elif s > from_low:
+            low, high = 0, low
+        else:
+            break
+    if s <= from_high:
+        cutoff, ties, tied = high, s - above, counts[:, 1]
+    elif s > over_low:
+        cutoff, ties, tied = low, s - over_low, counts[:, 3]
+    else:
+        found = [buffer[:count] for buffer, count in zip(buffers, counts[:, 2], strict=True)]
+        keys = np.concatenate(found)
+        keys.partition(over_low - s)
+        cutoff = int(keys[over_low - s])
+        ties = s - from_high - np.count_nonzero(keys > cutoff)
+        tied = np.array([np.count_nonzero(part == cutoff) for part in found])
+    shares = np.clip(ties - (tied.cumsum() - tied), 0, tied)
+
+    def write(start: int, stop: int) -> None:
+        for p in range(start, stop):
+            rule = (cutoff - 1, 0) if shares[p] == tied[p] else (cutoff, int(shares[p]))
+            _write(pieces[p], targets[p], *rule, magnitude, nan)
+
+    spread(write, parts, len(x))
+
+
+def hard_threshold(x: Tensor, s: int, out: Tensor) -> None:
+    """Keep the s largest magnitudes of each row."""
+    integer, infinity = KEY_FORMATS[x.dtype]
+    bits, target = x.detach().view(integer).numpy(), out.detach().view(integer).numpy()
+    masks = bits.dtype.type(torch.iinfo(integer).max), bits.dtype.type(infinity + 1)
+    rows, length = bits.shape
+    if length > _LONG_ROW:
+        for row in range(rows):
+            _threshold_long(bits[row], target[row], s, *masks)
+        return
+
+    def task(start: int, stop: int) -> None:
+        _threshold_rows(bits[start:stop], target[start:stop], np.empty_like(bits[0]), s, *masks)
+
+    spread(task, rows, 4 * bits.size)

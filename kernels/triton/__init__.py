@@ -1,0 +1,8 @@
+"""Triton kernels for GPU tensors, or for CPU tensors under `TRITON_INTERPRET=1`."""
+
+from .enumerator import best_support
+from .exchange import exchange_scan, exchange_walk
+from .prox import prox_l0
+from .threshold import hard_threshold
+
+__all__ = ["best_support", "exchange_scan", "exchange_walk", "hard_threshold", "prox_l0"]

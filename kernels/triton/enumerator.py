@@ -1,0 +1,166 @@
+"""The support enumerator in Triton.
+
+A support is a prefix, over the first k − TAIL variables, and a tail. A program eliminates a prefix
+once, on a tile. Each of its 2^TAIL lanes then factorises its own tail of the Schur complement in
+registers. A second kernel picks the winner among a problem's programs and solves on it.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..common import TIE_BREAK
+from .runtime import launch
+
+_TIE_BREAK = tl.constexpr(TIE_BREAK)
+_NO_MASK = tl.constexpr(1 << 30)
+_MAX_PARTS = 256
+_TARGET_PROGRAMS = 2048
+
+
+@triton.jit
+def _load_problem(
+    Q_ptr: tl.tensor, c_ptr: tl.tensor, problem: tl.tensor, k: tl.tensor, K: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    i = tl.arange(0, K)
+    offsets = (problem * k + i[:, None]) * k + i[None, :]
+    Q = tl.load(Q_ptr + offsets, mask=(i[:, None] < k) & (i[None, :] < k), other=0.0)
+    return Q, tl.load(c_ptr + problem * k + i, mask=i < k, other=0.0)
+
+
+@triton.jit
+def _pivot_row(
+    Q: tl.tensor, c: tl.tensor, i: tl.tensor, K: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Row i of Q, Qᵢᵢ and cᵢ."""
+    here = tl.arange(0, K) == i
+    row = tl.sum(tl.where(here[:, None], Q, 0.0), 0)
+    return row, tl.sum(tl.where(here, row, 0.0), 0), tl.sum(tl.where(here, c, 0.0), 0)
+
+
+@triton.jit(do_not_specialize=["k", "head", "parts"])
+def _search_kernel(
+    Q_ptr: tl.tensor,
+    c_ptr: tl.tensor,
+    budget_ptr: tl.tensor,
+    lam_ptr: tl.tensor,
+    floors_ptr: tl.tensor,
+    scratch_ptr: tl.tensor,
+    values_ptr: tl.tensor,
+    masks_ptr: tl.tensor,
+    k: tl.int32,
+    head: tl.int32,
+    parts: tl.int32,
+    K: tl.constexpr,
+    TAIL: tl.constexpr,
+) -> None:
+    program = tl.program_id(0).to(tl.int64)
+    problem = program // parts
+    floors_ptr += problem * k
+    scratch_ptr += program * TAIL * (TAIL + 1)
+    budget, lam = tl.load(budget_ptr + problem), tl.load(lam_ptr)
+    lane = tl.arange(0, 1 << TAIL)
+    place = tl.arange(0, K) - head
+    in_tail = (place >= 0) & (place < TAIL)
+    best = tl.full((1 << TAIL,), float("inf"), tl.float64)
+    best_mask = tl.full((1 << TAIL,), _NO_MASK, tl.int32)
+    prefix = (program % parts).to(tl.int32)
+    while prefix < (1 << head):
+        Q, c = _load_problem(Q_ptr, c_ptr, problem, k, K)
+        start, room, i = tl.full((), 0, tl.float64), budget, head * 0
+        while i < head:
+            if (prefix >> i) & 1:
+                row, pivot, side = _pivot_row(Q, c, i, K)
+                allowed = (pivot > tl.load(floors_ptr + i)) & (room > 0)
+                inverse = tl.where(allowed, 1 / tl.where(allowed, pivot, 1.0), 0.0)
+                Q -= (row * inverse)[:, None] * row[None, :]
+                c -= row * inverse * side
+                gain = 0.5 * (1 - i.to(tl.float64) * _TIE_BREAK) * (side * inverse) * side
+                start = tl.where(allowed, start + (lam - gain), float("inf"))
+                room -= 1
+            i += 1
+        if start < float("inf"):
+            # Through memory, the tail's entries become scalars that every lane can read.
+            offsets = place[:, None] * (TAIL + 1) + place[None, :]
+            tl.store(scratch_ptr + offsets, Q, mask=in_tail[:, None] & in_tail[None, :])
+            tl.store(scratch_ptr + place * (TAIL + 1) + TAIL, c, mask=in_tail)
+            tl.debug_barrier()
+            value = tl.full((1 << TAIL,), 0, tl.float64) + start
+            left = tl.full((1 << TAIL,), 0, tl.int32) + room.to(tl.int32)
+            rows, inverses = (), ()
+            for a in tl.static_range(TAIL):
+                entries = ()
+                for b in tl.static_range(a, TAIL + 1):
+                    entry = tl.load(scratch_ptr + a * (TAIL + 1) + b + lane * 0)
+                    for p in tl.static_range(a):
+                        entry = entry - rows[p][a - p] * inverses[p] * rows[p][b - p]
+                    entries += (entry,)
+                floor = tl.load(floors_ptr + head + a, mask=head + a < k, other=0.0)
+                wanted = ((lane >> a) & 1) == 1
+                taken = wanted & (entries[0] > floor) & (left > 0)
+                scale = tl.where(taken, 1 / tl.where(taken, entries[0], 1.0), 0.0)
+                half = 0.5 * (1 - (head + a).to(tl.float64) * _TIE_BREAK)
+                step = lam - half * (entries[TAIL - a] * scale) * entries[TAIL - a]
+                value = tl.where(taken, value + step, tl.where(wanted, float("inf"), value))
+                left -= wanted.to(tl.int32)
+                rows += (entries,)
+                inverses += (scale,)
+            # A lane meets its masks in increasing order, so the first of equal values stays.
+            best_mask = tl.where(value < best, prefix | (lane << head), best_mask)
+            best = tl.where(value < best, value, best)
+            tl.debug_barrier()
+        prefix += parts
+    lowest = tl.min(best, 0)
+    tl.store(values_ptr + program, lowest)
+    tl.store(masks_ptr + program, tl.min(tl.where(best == lowest, best_mask, _NO_MASK), 0))
+
+
+@triton.jit(do_not_specialize=["k", "parts"])
+def _solve_kernel(
+    Q_ptr: tl.tensor,
+    c_ptr: tl.tensor,
+    values_ptr: tl.tensor,
+    masks_ptr: tl.tensor,
+    z_ptr: tl.tensor,
+    k: tl.int32,
+    parts: tl.int32,
+    K: tl.constexpr,
+    PARTS: tl.constexpr,
+) -> None:
+    """Gauss-Jordan elimination on the winning support."""
+    problem = tl.program_id(0).to(tl.int64)
+    part = tl.arange(0, PARTS)
+    values = tl.load(values_ptr + problem * parts + part, mask=part < parts, other=float("inf"))
+    masks = tl.load(masks_ptr + problem * parts + part, mask=part < parts, other=_NO_MASK)
+    mask = tl.min(tl.where(values == tl.min(values, 0), masks, _NO_MASK), 0)
+    Q, c = _load_problem(Q_ptr, c_ptr, problem, k, K)
+    index = tl.arange(0, K)
+    i = k * 0
+    while i < k:
+        if (mask >> i) & 1:
+            row, pivot, side = _pivot_row(Q, c, i, K)
+            ratio = tl.sum(tl.where(index[None, :] == i, Q, 0.0), 1) * (1 / pivot)
+            Q = tl.where(index[:, None] == i, Q / pivot, Q - ratio[:, None] * row[None, :])
+            c = tl.where(index == i, c / pivot, c - ratio * side)
+        i += 1
+    tl.store(z_ptr + problem * k + index, tl.where((mask >> index) & 1 == 1, c, 0.0), mask=index < k)
+
+
+def best_support(Q: Tensor, c: Tensor, budget: Tensor, lam: float, floor: float) -> Tensor:
+    """The exact sparse minimiser of each small quadratic."""
+    batch, k = c.shape
+    size, tail, warps = next(
+        shape for shape in ((4, 4, 1), (8, 8, 8), (16, 8, 8), (32, 8, 8)) if shape[0] >= k
+    )
+    head = max(k - tail, 0)
+    parts = min(1 << head, _MAX_PARTS, triton.cdiv(_TARGET_PROGRAMS, batch))
+    floors = floor * Q.diagonal(dim1=1, dim2=2).abs().contiguous()
+    scratch = c.new_empty(batch * parts, tail, tail + 1)
+    values, masks = c.new_empty(batch, parts), c.new_empty(batch, parts, dtype=torch.int32)
+    z = torch.empty_like(c)
+    pointers = (Q, c, budget, c.new_full((1,), lam), floors, scratch, values, masks)
+    tile = {"K": size, "num_warps": warps}
+    launch(_search_kernel, batch * parts, *pointers, k, head, parts, **tile, TAIL=tail)
+    launch(_solve_kernel, batch, Q, c, values, masks, z, k, parts, **tile, PARTS=_MAX_PARTS)
+    return z

@@ -1,0 +1,62 @@
+import os
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+CUDA = torch.cuda.is_available()
+if not CUDA:
+    os.environ["TRITON_INTERPRET"] = "1"
+
+needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="Triton is not installed")
+
+
+class Backend:
+    """A back end, and the device that it is tested on."""
+
+    def __init__(self, name, device):
+        self.name, self.device = name, torch.device(device)
+
+    def __call__(self, operator, *args, **options):
+        """Call a public function there, and bring an operator's results back to the CPU."""
+
+        def move(value):
+            return value.to(self.device) if isinstance(value, torch.Tensor) else value
+
+        options = {key: move(value) for key, value in options.items()}
+        result = operator(*map(move, args), **options, backend=self.name)
+        if isinstance(result, tuple):
+            return tuple(part.cpu() for part in result)
+        return result.cpu() if isinstance(result, torch.Tensor) else result
+
+
+@pytest.fixture(
+    params=[
+        ("cpu", "cpu"),
+        ("torch", "cpu"),
+        pytest.param(("triton", "cuda" if CUDA else "cpu"), marks=needs_triton),
+        *([("torch", "cuda")] if CUDA else []),
+    ],
+    ids="-".join,
+)
+def backend(request):
+    return Backend(*request.param)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def scalars(tmp_path):
+    """A TensorBoard writer, and a function that reads a tag back from its event file."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+    from torch.utils.tensorboard import SummaryWriter
+
+    def read(tag):
+        writer.flush()
+        return [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars(tag)]
+
+    with SummaryWriter(tmp_path) as writer:
+        yield writer, read

@@ -1,0 +1,18 @@
+"""The TensorBoard tags that solvers and optimizers share."""
+
+from typing import Any
+
+
+def check_writer(writer: Any) -> None:
+    if writer is not None and not hasattr(writer, "add_scalar"):
+        raise TypeError(
+            f"writer must be a torch.utils.tensorboard.SummaryWriter, but it is {writer!r}."
+        )
+
+
+def log_step(writer: Any, step: int, objective: float | None, nonzeros: int, changes: int) -> None:
+    """`changes` counts the weights that entered or left the support since the last step."""
+    if objective is not None:
+        writer.add_scalar("l0/objective", objective, step)
+    writer.add_scalar("l0/nonzeros", nonzeros, step)
+    writer.add_scalar("l0/support_changes", changes, step)

@@ -1,0 +1,1 @@
+"""`torch.optim` optimizers that keep their weights sparse."""

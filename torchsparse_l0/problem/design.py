@@ -1,0 +1,79 @@
+"""The design matrix, read in place: it is never copied, centred or converted as a whole."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..checks import check_finite
+from ..kernels.common import wide_dtype
+
+_TILE = 1 << 18  # entries that are converted at a time; they stay in cache
+_GPU_TILE = 1 << 24
+ALL = slice(None)
+
+
+class DenseDesign:
+    """A dense (m, n) matrix of any real dtype and layout. Results are in the widest float type."""
+
+    def __init__(self, X: Tensor) -> None:
+        self.X, self.device, self.dtype = X, X.device, wide_dtype(X.device)
+        self.m, self.n = X.shape
+        self._tile = _TILE if X.device.type == "cpu" else _GPU_TILE
+        self._ready = X.dtype == self.dtype and (X.is_contiguous() or X.T.is_contiguous())
+
+    def _tiles(self, columns: slice = ALL) -> Iterator[tuple[slice, slice, Tensor]]:
+        """(rows, columns, entries) of tiles that follow the memory layout."""
+        X = self.X[:, columns]
+        by_rows = X.stride(0) >= X.stride(1)
+        long = min(X.shape[by_rows], 1 << 12)
+        height, width = (self._tile // long, long) if by_rows else (long, self._tile // long)
+        for top in range(0, X.shape[0], height):
+            for left in range(0, X.shape[1], width):
+                rows, part = slice(top, top + height), slice(left, left + width)
+                yield rows, part, X[rows, part]
+
+    def check_finite(self) -> None:
+        for rows, columns, tile in self._tiles():
+            check_finite("X", tile, rows.start, columns.start)
+
+    def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
+        """A copy of some columns."""
+        X = self.X[rows]
+        taken = X[:, columns] if X.stride(0) >= X.stride(1) else X.T.index_select(0, columns).T
+        return taken.to(self.dtype)
+
+    def row_blocks(self, width: int) -> Iterator[slice]:
+        """Ranges of rows over which `width` columns make a modest temporary."""
+        height = max(256, 4 * self._tile // max(width, 1))
+        return (slice(top, top + height) for top in range(0, self.m, height))
+
+    def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:
+        """V·X[:, columns], for V of shape (k, m)."""
+        if self._ready:
+            return V @ self.X[:, columns]
+        out = V.new_zeros(len(V), self.X[:, columns].shape[1])
+        for rows, part, tile in self._tiles(columns):
+            out[:, part] += V[:, rows] @ tile.to(self.dtype)
+        return out
+
+    def product(self, w: Tensor) -> Tensor:
+        """X·w."""
+        if self._ready:
+            return self.X @ w
+        out = w.new_zeros(self.m, *w.shape[1:])
+        for rows, part, tile in self._tiles():
+            out[rows] += tile.to(self.dtype) @ w[part]
+        return out
+
+    def moments(self, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """V·(X − shift) and V[0]·(X − shift)², in one pass."""
+        sums, squares = V.new_zeros(len(V), self.n), V.new_zeros(self.n)
+        for rows, part, tile in self._tiles():
+            shifted = tile - shift[part]
+            sums[:, part] += V[:, rows] @ shifted
+            squares[part] += V[0, rows] @ shifted.square_()
+        return sums, squares
+
+    def row(self, index: int) -> Tensor:
+        return self.X[index].to(self.dtype)

@@ -1,0 +1,92 @@
+"""DEC with refit: exchanges and block steps down to a local optimum, then escapes from it."""
+
+import math
+from itertools import combinations, count
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.common import MAX_BLOCK, dependence_floor
+from ..problem.budget import Budget
+from ..problem.least_squares import LeastSquares
+from .escape import Escape
+from .pool import starting_support
+from .run import Outcome, Run
+from .search import Search
+
+# What one epoch would cost anyway buys an exhaustive search of this size.
+_ENUMERATED_COLUMNS = 20
+_EXHAUSTIVE_WORK = 5_000_000
+
+
+def dec(
+    problem: LeastSquares,
+    budget: Budget,
+    init: Tensor | None,
+    run: Run,
+    *,
+    n_random: int = 6,
+    n_greedy: int = 6,
+) -> Outcome:
+    """Search for the best support. Every move is valued with all other weights refitted."""
+    search = Search(problem, budget, starting_support(problem, budget, init), run, n_random, n_greedy)
+    reason = _explore(search)
+    best = search.best
+    support = torch.as_tensor(best.support, device=problem.device)
+    weights, _ = problem.refine(support, best.factor, best.weights)
+    return Outcome(problem.to_coef(support, weights), reason)
+
+
+def _explore(search: Search) -> str:
+    run = search.run
+    if search.limit == 0:
+        return "optimal"
+    search.descend()
+    escape = Escape(search)
+    for epoch in count():
+        if run.expired():
+            break
+        if _evidently_optimal(search):
+            return "optimal"
+        if run.effort == 0:
+            return "local_optimum"
+        if not run.timed and epoch >= run.effort:
+            return "effort"
+        if _exhaust(search, 1 + epoch):
+            search.record()
+            return "optimal"
+        escape.epoch(epoch, 1.0 if run.timed else min(1.0, run.effort - epoch))
+    return "time_limit"
+
+
+def _evidently_optimal(search: Search) -> bool:
+    """Whether a local optimum must be global."""
+    best = search.best
+    if search.lam:  # the scan covers single columns, and any two cost more than the whole value
+        return best.value <= 2 * search.lam and len(best.support) <= 1
+    unconstrained = len(best.support) < search.limit or search.limit == search.problem.max_rank
+    return search.limit == 1 or unconstrained or best.loss <= search.tolerance
+
+
+def _exhaust(search: Search, epochs: int) -> bool:
+    """Try every support, if that costs no more than so many epochs. Returns whether it did."""
+    pool, s = search.pool, search.limit
+    n = len(pool.columns)
+    if not pool.complete:
+        return False
+    if n <= min(MAX_BLOCK, _ENUMERATED_COLUMNS + epochs - 1):
+        room = torch.full((1,), s, device=pool.gram.device)
+        floor = dependence_floor(pool.gram.dtype)
+        z = search.kernels.best_support(pool.gram[None], pool.corr[None], room, search.lam, floor)
+        search.offer(z[0].nonzero()[:, 0].cpu().numpy())
+        search.run.n_iter += 1
+        return True
+    # One forward move completes each support of s − 1 columns in the best way.
+    if search.lam or math.comb(n, s - 1) * n > _EXHAUSTIVE_WORK * min(epochs, 4):
+        return False
+    starts = np.array([(*subset, -1) for subset in combinations(range(n), s - 1)])
+    walked = search.walk(starts, 1, frozen=0)
+    for index in np.argsort(walked.value, kind="stable")[:8]:  # rounding may misorder the leaders
+        search.offer(walked.support[index])
+    return True

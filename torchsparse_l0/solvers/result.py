@@ -1,0 +1,42 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+_MESSAGES = {
+    "optimal": "No other support has a lower objective.",
+    "local_optimum": "No single exchange lowers the objective. Raise effort to search beyond it.",
+    "effort": "The search made all its moves. Raise effort or set time_limit to search longer.",
+    "time_limit": "The time ran out. Raise time_limit to search longer.",
+    "converged": "The method met its stopping rule. The default method may find a better support.",
+    "max_iter": "The method was still improving. Raise max_iter to let it converge.",
+    "diverged": "The objective rose, so L is too small. Raise L, or leave it out.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A fitted sparse model. Its arrays are of the kind that X was.
+
+    Attributes:
+        coef: The dense coefficients, in the units of the data.
+        intercept: Zero unless one was fitted.
+        support: The indices of the nonzero coefficients, in increasing order.
+        objective: The loss plus the ridge and ℓ0 penalties, recomputed from `coef`.
+        history: The objective after each round or iteration. It ends at `objective`.
+        n_iter: Moves made by DEC, or iterations by the other methods.
+        stop_reason: A short code for why the solver stopped; `message` spells it out.
+    """
+
+    coef: Any = field(repr=False)
+    intercept: Any
+    support: Any
+    objective: float
+    history: list[float] = field(repr=False)
+    n_iter: int
+    stop_reason: str
+
+    @property
+    def message(self) -> str:
+        """Why the solver stopped, and what to try next."""
+        return _MESSAGES[self.stop_reason]
