@@ -49,3 +49,24 @@ def magnitude_keys(x: Tensor) -> Tensor:
     """Integers that order as |x| does, with NaN highest."""
     integer, infinity = KEY_FORMATS[x.dtype]
     return (x.view(integer) & torch.iinfo(integer).max).clamp_(max=infinity + 1)
+
+
+# Decay rates of the running mean, the running square and the sketch of the gradients.
+MEAN_DECAY, SQUARE_DECAY, SKETCH_DECAY = 0.9, 0.999, 0.9
+
+# Merits and scales stay above this, so that their signs show and their reciprocals are finite.
+TINY = 1e-18
+
+
+class History(NamedTuple):
+    """The vectors of `shadow_step`, all of one length and of float32 or float64."""
+
+    gradient: Tensor
+    weight: Tensor
+    shadow: Tensor
+    mean: Tensor
+    square: Tensor
+    last_gradient: Tensor
+    jump: Tensor
+    sketch: Tensor
+    merit: Tensor

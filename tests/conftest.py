@@ -1,8 +1,11 @@
 import os
 from importlib.util import find_spec
 
-import pytest
-import torch
+# Threads that spin while they wait would starve the other test processes.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+import pytest  # noqa: E402
+import torch  # noqa: E402
 
 CUDA = torch.cuda.is_available()
 if not CUDA:

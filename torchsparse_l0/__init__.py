@@ -4,32 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .ops import best_support, hard_threshold, prox_l0
-    from .optim.dec import DECOptimizer
-    from .optim.iht import IHTOptimizer
-    from .solvers.result import Result
-    from .solvers.solve import solve
+    from .ops import best_support as best_support
+    from .ops import hard_threshold as hard_threshold
+    from .ops import prox_l0 as prox_l0
+    from .optim.asbcdht import ASBCDHTOptimizer as ASBCDHTOptimizer
+    from .optim.dec import DECOptimizer as DECOptimizer
+    from .optim.iht import IHTOptimizer as IHTOptimizer
+    from .optim.svrg import SVRGHTOptimizer as SVRGHTOptimizer
+    from .solvers.result import Result as Result
+    from .solvers.solve import solve as solve
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "DECOptimizer",
-    "IHTOptimizer",
-    "Result",
-    "best_support",
-    "hard_threshold",
-    "prox_l0",
-    "solve",
-]
 
 # Names load on first use, so that the command line starts without importing torch.
 _MODULES = {
     "ops": ["best_support", "hard_threshold", "prox_l0"],
+    "optim.asbcdht": ["ASBCDHTOptimizer"],
+    "optim.svrg": ["SVRGHTOptimizer"],
     "optim.dec": ["DECOptimizer"],
     "optim.iht": ["IHTOptimizer"],
     "solvers.result": ["Result"],
     "solvers.solve": ["solve"],
 }
+
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

@@ -29,7 +29,10 @@ def _load(backend: str, device: str) -> Kernels:
     if backend == "triton":
         if find_spec("triton") is None:
             raise ImportError("backend='triton' needs Triton: install this package's triton extra.")
-        if device != "cuda" and not import_module(".kernels.triton.runtime", __package__).INTERPRETED:
+        if (
+            device != "cuda"
+            and not import_module(".kernels.triton.runtime", __package__).INTERPRETED
+        ):
             raise ValueError(
                 f"backend='triton' needs GPU tensors, but these are on {device}. To run it on the "
                 "CPU for testing, set TRITON_INTERPRET=1 before Python starts."

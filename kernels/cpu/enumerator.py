@@ -14,7 +14,8 @@ from numba import uint64
 from torch import Tensor
 
 from ..common import TIE_BREAK
-from .runtime import fused_kernel, helper, spread
+from .runtime import fused_kernel, helper
+from .threads import spread
 
 Array = np.ndarray
 

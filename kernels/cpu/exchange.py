@@ -11,7 +11,8 @@ from numba import uint64
 from torch import Tensor
 
 from ..common import DRIFT, Walk, dependence_floor
-from .runtime import fused_kernel, helper, spread
+from .runtime import fused_kernel, helper
+from .threads import spread
 
 Array = np.ndarray
 State = tuple[Array, Array, Array, Array, Array, Array, Array, Array]

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .runtime import kernel, spread
+from .runtime import kernel
+from .threads import spread
 
 Array = np.ndarray
 

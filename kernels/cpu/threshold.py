@@ -14,7 +14,8 @@ from numba import uint64
 from torch import Tensor
 
 from ..common import KEY_FORMATS
-from .runtime import kernel, spread
+from .runtime import kernel
+from .threads import spread
 
 Array = np.ndarray
 

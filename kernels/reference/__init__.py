@@ -3,6 +3,14 @@
 from .enumerator import best_support
 from .exchange import exchange_scan, exchange_walk
 from .prox import prox_l0
+from .shadow import shadow_step
 from .threshold import hard_threshold
 
-__all__ = ["best_support", "exchange_scan", "exchange_walk", "hard_threshold", "prox_l0"]
+__all__ = [
+    "best_support",
+    "exchange_scan",
+    "exchange_walk",
+    "hard_threshold",
+    "prox_l0",
+    "shadow_step",
+]

@@ -34,7 +34,9 @@ def _search(
         return _lowest(value, mask)
     if system.numel() > _MAX_ENTRIES and value.shape[1] > 1:
         halves = zip(*(t.chunk(2, 1) for t in (system, value, room, mask)), strict=True)
-        values, masks = zip(*(_search(*half, floors, lam) for half in halves), strict=True)
+        values, masks = zip(
+            *(_search(a, b, c, d, floors, lam) for a, b, c, d in halves), strict=True
+        )
         return _lowest(torch.cat(values, 1), torch.cat(masks, 1))
     i = floors.shape[1] - remaining
     row, rest = system[:, :, 0], system[:, :, 1:, 1:]

@@ -144,7 +144,9 @@ def _solve_kernel(
             Q = tl.where(index[:, None] == i, Q / pivot, Q - ratio[:, None] * row[None, :])
             c = tl.where(index == i, c / pivot, c - ratio * side)
         i += 1
-    tl.store(z_ptr + problem * k + index, tl.where((mask >> index) & 1 == 1, c, 0.0), mask=index < k)
+    tl.store(
+        z_ptr + problem * k + index, tl.where((mask >> index) & 1 == 1, c, 0.0), mask=index < k
+    )
 
 
 def best_support(Q: Tensor, c: Tensor, budget: Tensor, lam: float, floor: float) -> Tensor:

@@ -159,7 +159,7 @@ def _gains(
 def _lowest(
     changes: tl.tensor, i: tl.tensor, columns: tl.tensor, best: tl.tuple
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Fold a block of slots into the best (change, slot, column). argmin may break ties either way."""
+    """Fold a block of slots into the best (change, slot, column). argmin leaves ties open."""
     change = tl.min(changes)
     slot = tl.min(tl.where(changes == change, i, _NONE))
     column = tl.min(tl.where(i == slot, columns, _NONE))
@@ -207,7 +207,9 @@ def _choose(
         free = ~tl.load(until_ptr + held, mask=held >= 0, other=0) <= move
         allowed = (held >= 0) & free & (vacate | (gain > 0))
         change = 0.5 * w * w * inverse - tl.where(vacate, lam, gain)
-        other = _lowest(tl.where(allowed, change, float("inf")), i, tl.where(vacate, -1, column), other)
+        other = _lowest(
+            tl.where(allowed, change, float("inf")), i, tl.where(vacate, -1, column), other
+        )
         first += _SLOTS
     grow = (growth[0] < -tolerance) | (growth[0] <= other[0])
     return (
@@ -359,5 +361,7 @@ def exchange_walk(
     state = (*_empty_state(gram, corr, slots), walk.support, frozen.clone())
     rules = (tenure, tolerance, gram.new_full((1,), lam))
     sizes = (n, slots, moves, patience)
-    launch(_walk_kernel, batch, gram, *state, *rules, walk.value, walk.moves, *sizes, num_warps=_WARPS)
+    launch(
+        _walk_kernel, batch, gram, *state, *rules, walk.value, walk.moves, *sizes, num_warps=_WARPS
+    )
     return walk

@@ -9,7 +9,12 @@ from ..kernels.common import dependence_floor
 
 
 def working_sets(
-    change: np.ndarray, size: int, count: int, n_random: int, n_greedy: int, rng: np.random.Generator
+    change: np.ndarray,
+    size: int,
+    count: int,
+    n_random: int,
+    n_greedy: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`count` working sets, as slots of the support and as columns outside it.
 

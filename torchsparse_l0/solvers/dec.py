@@ -30,7 +30,9 @@ def dec(
     n_greedy: int = 6,
 ) -> Outcome:
     """Search for the best support. Every move is valued with all other weights refitted."""
-    search = Search(problem, budget, starting_support(problem, budget, init), run, n_random, n_greedy)
+    search = Search(
+        problem, budget, starting_support(problem, budget, init), run, n_random, n_greedy
+    )
     reason = _explore(search)
     best = search.best
     support = torch.as_tensor(best.support, device=problem.device)

@@ -62,7 +62,7 @@ def frozen_dec(
 
 
 def _greedy(w: Tensor, gradient: Tensor, norm: Tensor, count: int) -> Tensor:
-    """In turn, the zero that gains most by moving alone and the nonzero that costs least to zero."""
+    """In turn, the zero that gains most by moving alone, and the nonzero cheapest to zero."""
     entering = torch.where(norm > 0, -0.5 * (gradient / norm).square(), 0)
     leaving = 0.5 * (norm * w).square() - w * gradient
     scores = torch.stack([entering.where(w == 0, torch.inf), leaving.where(w != 0, torch.inf)], 1)

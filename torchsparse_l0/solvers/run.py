@@ -74,7 +74,9 @@ class Run:
             from tqdm.auto import tqdm
 
             layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self._bar = tqdm(total=1.0, bar_format=layout, disable=False if self._progress else None)
+            self._bar = tqdm(
+                total=1.0, bar_format=layout, disable=False if self._progress else None
+            )
         if self._bar is not None:
             self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
             self._bar.update(min(1.0, max(done, self.elapsed() / self.time_limit)) - self._bar.n)

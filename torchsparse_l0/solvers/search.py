@@ -79,7 +79,14 @@ class Search:
         start = pool.to_slots(support, self.slots(len(support)))
         self.run.n_iter += 1
         return block_step(
-            self.kernels, pool.gram, pool.corr, start, self.lam, self.tolerance, rng, self.block_shape
+            self.kernels,
+            pool.gram,
+            pool.corr,
+            start,
+            self.lam,
+            self.tolerance,
+            rng,
+            self.block_shape,
         )
 
     def descend_in_pool(self) -> bool:
@@ -118,7 +125,9 @@ class Search:
             if rough:
                 self.scores = correlation_scores(problem, self.best)
             else:
-                self.scores = exchange_scores(problem, self.best, self.lam, len(support) < self.limit)
+                self.scores = exchange_scores(
+                    problem, self.best, self.lam, len(support) < self.limit
+                )
             # Removals need no newcomer, so under a penalty the pool always gets its turn.
             if not rough and not self.lam and self.scores.min() >= -self.tolerance:
                 break

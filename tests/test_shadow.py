@@ -1,0 +1,45 @@
+import pytest
+import torch
+
+from torchsparse_l0.backends import select_kernels
+from torchsparse_l0.kernels.common import History
+
+
+def history(dtype, size=5000):
+    h = History(*torch.randn(9, size, dtype=dtype))
+    h.square.abs_()
+    h.weight.mul_(torch.rand(size) < 0.3)
+    return h
+
+
+def run(name, device, h, settings):
+    h = History(*(t.to(device, copy=True) for t in h))
+    kernels = select_kernels(name, torch.device(device))
+    return h, kernels.shadow_step(h, h.weight.new_tensor(settings))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_agrees_with_the_reference(backend, dtype):
+    h, settings = history(dtype), [0.01, 0.1, 1e-3, 2.0, -1, 1]
+    actual, expected = (
+        run(backend.name, backend.device, h, settings),
+        run("torch", "cpu", h, settings),
+    )
+    torch.testing.assert_close(actual[0], expected[0], check_device=False)
+    torch.testing.assert_close(actual[1].cpu(), expected[1], rtol=1e-4, atol=1e-3)
+
+
+def test_the_first_step_on_the_support_is_adams(backend):
+    h = History(torch.randn(9), torch.randn(9), *torch.zeros(7, 9))
+    w = torch.nn.Parameter(h.weight.clone())
+    w.grad = h.gradient
+    torch.optim.Adam([w], lr=0.01).step()
+    after, _ = run(backend.name, backend.device, h, [0.1, 0, 1e-8, 1000**0.5, 1, 1])
+    torch.testing.assert_close(after.weight.cpu(), w.data)
+
+
+def test_a_cleared_flag_leaves_the_state_alone(backend):
+    h = history(torch.float32)
+    h.gradient[3] = torch.nan
+    after, _ = run(backend.name, backend.device, h, [0.01, 0.1, 1e-3, 2.0, -1, 0])
+    torch.testing.assert_close(after[1:-1], h[1:-1], rtol=0, atol=0, check_device=False)

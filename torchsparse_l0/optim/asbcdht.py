@@ -1,0 +1,78 @@
+"""Algorithm 1 of Chen and Gu, Accelerated Stochastic Block Coordinate Gradient Descent for
+Sparsity Constrained Nonconvex Optimization."""
+
+from typing import Any
+
+import torch
+
+from ..checks import check_count
+from ..solvers.sampling import block_bounds
+from .groups import Group
+from .iht import threshold_step
+from .shards import first_index
+from .units import Unit
+from .variance import VarianceReduced
+
+
+class ASBCDHTOptimizer(VarianceReduced):
+    """SVRG-HT in which each step moves one random block of coordinates before it thresholds.
+
+    Each parameter is cut into `blocks` runs of consecutive entries, and block j is the j-th run of
+    every parameter. The paper's inner loop has a random length, which `inner_loop` draws:
+
+        opt.snapshot(full_closure)
+        for _ in opt.inner_loop(m):
+            opt.step(closure_of_a_random_batch)
+
+    The other arguments are those of `IHTOptimizer`. The global random state is not used.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 1e-2,
+        s: int | None = None,
+        *,
+        blocks: int = 10,
+        lam: float | None = None,
+        sparsity: float | None = None,
+        pattern: tuple[int, int] | None = None,
+        scope: str = "tensor",
+        seed: int = 0,
+        ramp: int = 0,
+        writer: Any = None,
+        process_group: Any = None,
+    ) -> None:
+        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        own = {"blocks": blocks, "seed": seed, "snapshot_step": -1, "epoch": 0}
+        defaults = {"method": "ASBCDHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
+        super().__init__(params, defaults | own, writer, process_group)
+
+    def inner_loop(self, m: int) -> range:
+        """The steps left in this epoch, whose length is uniform on 0, …, m − 1.
+
+        The length is fixed by the seed and the epoch, so a resumed run finishes the same epoch.
+        """
+        self._require_snapshot()
+        first = self.param_groups[0]
+        length = self._rng(first["epoch"], 1).integers(check_count("m", m, 1))
+        return range(first["step"] - first["snapshot_step"], int(length))
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        group["blocks"] = check_count("blocks", group["blocks"], 1)
+
+    def _start_epoch(self) -> None:
+        self.param_groups[0]["epoch"] += 1
+
+    def _update(self, units: list[Unit]) -> None:
+        draw = self._rng(self.param_groups[0]["step"]).random()
+        for unit in units:
+            gradient, blocks = unit.gradient(), unit.group["blocks"]
+            partial = torch.zeros_like(gradient)
+            pieces = (t.view(-1).split(unit.sizes) for t in (gradient, partial))
+            for p, source, target in zip(unit.params, *pieces, strict=True):
+                bounds = block_bounds(p.numel(), blocks, int(draw * blocks))
+                start, stop = (max(0, bound - first_index(p)) for bound in bounds)
+                target[start:stop] = source[start:stop]
+            threshold_step(unit, partial)

@@ -1,0 +1,62 @@
+"""Loading an optimizer's state without losing bits, and refusing one that does not fit.
+
+Everything that is not per parameter lives in the parameter groups, because pickling and
+distributed checkpoints keep only `state` and `param_groups`.
+"""
+
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .groups import check_group
+
+FORMAT = 1
+
+# These describe a whole unit or optimizer, so they do not have their parameter's shape.
+_OWN_SHAPE = ("secant", "pool", "hessian", "scout")
+
+
+def pairs(optimizer: Optimizer, saved: dict[str, Any]) -> list[tuple[Tensor, dict[str, Any]]]:
+    """Each parameter with its saved state."""
+    keys = (key for group in saved["param_groups"] for key in group["params"])
+    params = (p for group in optimizer.param_groups for p in group["params"])
+    return [
+        (p, saved["state"][key])
+        for p, key in zip(params, keys, strict=True)
+        if key in saved["state"]
+    ]
+
+
+def check_saved(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+    groups, method = saved["param_groups"], optimizer.defaults["method"]
+    sizes = [[len(group["params"]) for group in side] for side in (groups, optimizer.param_groups)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(f"The state has groups of {sizes[0]} parameters, not of {sizes[1]}.")
+    for group, own in zip(groups, optimizer.param_groups, strict=True):
+        if group.get("method") != method:
+            source = group.get("method", "an optimizer of another library")
+            raise ValueError(
+                f"The state was saved by {source}, and cannot be loaded into {method}."
+            )
+        if group["format"] > FORMAT:
+            raise ValueError(
+                f"The state has format {group['format']}, and this release reads up to {FORMAT}. "
+                "Upgrade torchsparse-l0."
+            )
+        check_group({**group, "params": own["params"]})
+    for p, state in pairs(optimizer, saved):
+        for key, value in state.items():
+            if isinstance(value, Tensor) and key not in _OWN_SHAPE and value.shape != p.shape:
+                raise ValueError(
+                    f"The state's {key!r} has shape {tuple(value.shape)}, but its parameter has "
+                    f"shape {tuple(p.shape)}."
+                )
+
+
+def restore_tensors(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+    """torch casts loaded state to the parameter's dtype, and shares memory with what it loaded."""
+    for p, state in pairs(optimizer, saved):
+        for key, value in state.items():
+            if isinstance(value, Tensor):
+                optimizer.state[p][key] = value.detach().to(p.device, copy=True).contiguous()

@@ -1,0 +1,40 @@
+"""Algorithm 1 of Li, Zhao, Arora, Liu and Haupt, Stochastic Variance Reduced Optimization for
+Nonconvex Sparse Learning."""
+
+from typing import Any
+
+from .iht import threshold_step
+from .units import Unit
+from .variance import VarianceReduced
+
+
+class SVRGHTOptimizer(VarianceReduced):
+    """w ← prox(w − lr·(∇f_batch(w) − ∇f_batch(snapshot) + ∇f(snapshot))).
+
+    Call `snapshot` or `snapshot_from_loader` before each epoch, then `step(closure)` for each
+    batch. Both closures must give mean losses. A step calls its closure twice, with the same
+    dropout masks, and leaves the corrected gradient in `.grad`. The arguments are those of
+    `IHTOptimizer`.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 1e-2,
+        s: int | None = None,
+        *,
+        lam: float | None = None,
+        sparsity: float | None = None,
+        pattern: tuple[int, int] | None = None,
+        scope: str = "tensor",
+        ramp: int = 0,
+        writer: Any = None,
+        process_group: Any = None,
+    ) -> None:
+        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        defaults = {"method": "SVRGHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
+        super().__init__(params, defaults | {"snapshot_step": -1}, writer, process_group)
+
+    def _update(self, units: list[Unit]) -> None:
+        for unit in units:
+            threshold_step(unit, unit.gradient())
