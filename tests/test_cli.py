@@ -1,0 +1,115 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchsparse_l0.cli import main
+
+
+@pytest.fixture
+def table():
+    """y = 3 + 2·size − 4000·[shade is red], with 40 complete rows."""
+    rng = np.random.default_rng(0)
+    size, shade = rng.uniform(500, 5000, 40).round(2), rng.choice(["blue", "red", "crème"], 40)
+    y = 3 + 2 * size - 4000 * (shade == "red")
+    return pd.DataFrame({"größe": size, "shade": shade, "noise": rng.integers(0, 9, 40), "y": y})
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(
+        content, *flags, name="data.csv", command=("fit", "--target", "y", "-s", "2", "--json")
+    ):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        status = main([*command, str(tmp_path / name), *flags])
+        out, err = capsys.readouterr()
+        assert status == 0 or (not out and err.splitlines()[-1].startswith("error: "))
+        return (json.loads(out) if "--json" in command else out) if status == 0 else None, err
+
+    return run
+
+
+def assert_exact(answer, rows=40):
+    assert answer["coefficients"] == pytest.approx({"größe": 2, "shadered": -4000})
+    assert (answer["intercept"], answer["n_rows"]) == (pytest.approx(3), rows)
+    assert answer["objective"] < 1e-12
+
+
+def test_row_names_and_missing_values_are_reported(table, run):
+    table.index = [f"item {i}" for i in range(40)]
+    table.iloc[[3, 5], 2] = np.nan
+    answer, notes = run(table.to_csv(na_rep="NA"))
+    assert_exact(answer, 38)
+    assert "row names" in notes and "2 of 40 rows" in notes
+
+
+def test_a_log_is_written(table, run, tmp_path):
+    assert_exact(run(table.to_csv(index=False), "--logdir", str(tmp_path / "runs"))[0])
+    assert list((tmp_path / "runs").glob("events.*"))
+
+
+def grouped(table):
+    return table.assign(**{n: table[n].map("{:,.2f}".format) for n in ("größe", "y")})
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda t: t.to_csv(index=False, sep="\t"),
+        lambda t: t.to_csv(index=False, sep=";", decimal=","),
+        lambda t: t.to_csv(index=False, decimal=","),
+        lambda t: t.to_string(index=False),
+        lambda t: grouped(t).to_csv(index=False),
+        lambda t: grouped(t).to_csv(index=False, sep=";").translate(str.maketrans(",.", ".,")),
+        lambda t: t.to_csv(index=False).encode("utf-8-sig"),
+        lambda t: t.to_csv(index=False).encode("utf-16"),
+        lambda t: t.to_csv(index=False).encode("utf-16-be"),
+        lambda t: t.to_csv(index=False).encode("cp1252"),
+        lambda t: t.to_csv(index=False, lineterminator="\r"),
+        lambda t: t.to_csv(index=False, lineterminator=",\r\n\r\n,,,\r\n"),
+        lambda t: "Sizes, by shade\n\n" + t.to_csv(index=False),
+        lambda t: "sep=;\n" + t.to_csv(index=False, sep=";"),
+        lambda t: t.to_csv(index=False).replace(",", " , "),
+        lambda t: t.to_csv(index_label=False),
+        lambda t: t.rename(columns={"y": "Y"}).to_csv(index=False),
+        lambda t: t.assign(rare=[1.5, 2.5] + ["?"] * 38).to_csv(index=False),
+    ],
+)
+def test_files_as_people_save_them(table, run, save):
+    assert_exact(run(save(table))[0])
+
+
+def test_a_stray_word_is_named_and_a_flag_settles_it(table, run):
+    text = table.assign(noise=["unknown", *table.noise[1:]]).to_csv(index=False)
+    answer, error = run(text)
+    assert answer is None and "row 2 has 'unknown'" in error and "--missing" in error
+    assert_exact(run(text, "--missing", "unknown")[0], 39)
+    assert_exact(run(text, "--text", "noise")[0])
+
+
+def test_an_ambiguous_mark_is_named_and_a_flag_settles_it(run):
+    text = "x;y\n1,250;1\n2,500;2\n5,000;4\n"
+    assert "--decimal" in run(text)[1]
+    assert run(text, "--decimal", ",")[0]["coefficients"] == pytest.approx({"x": 0.8})
+    assert run(text, "--decimal", ".")[0]["coefficients"] == pytest.approx({"x": 0.0008})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no header"),
+        ("x,y\n", "no rows"),
+        ("a,b\n1,2\n", "no column 'y'"),
+        ("x,x,y\n1,2,3\n", "2 columns named 'x'"),
+        ("x,y\n1,2\n1,inf\n", "inf in row 3"),
+        ("x,y\n1,2\n3,4\n5,6\n1,2,3\n", "Row 5"),
+        ("y\n1\n2\n", "no usable column"),
+        ("x,y\n" + "".join(f"w{i % 1100},{i}\n" for i in range(3000)), "1100 levels"),
+        (b"\x7fELF\x00\x01 some binary", "binary"),
+    ],
+    ids=lambda value: value[:12] if isinstance(value, str) else None,
+)
+def test_bad_files_get_one_line(run, content, message):
+    answer, error = run(content)
+    assert answer is None and message in error

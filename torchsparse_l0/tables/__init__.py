@@ -1,0 +1,1 @@
+"""Reading the files that people keep their data in. Private to the command line."""
