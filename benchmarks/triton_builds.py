@@ -22,7 +22,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from torchsparse_l0.kernels import triton as kernels
-from torchsparse_l0.kernels.common import KEY_FORMATS
+from torchsparse_l0.kernels.common import KEY_FORMATS, History
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -65,6 +65,9 @@ def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
         x = x.flatten()
         kernels.prox_l0(x, lam, None, x)
         kernels.prox_l0(x, lam, (x[:1], x), x)
+    for dtype in (torch.float32, torch.float64):
+        vector = torch.zeros(31 + extra, dtype=dtype)
+        kernels.shadow_step(History(*[vector] * len(History._fields)), vector)
     for k in (3, 7, 15, 23):
         c = torch.zeros(1 + extra, k + extra, dtype=torch.float64)
         kernels.best_support(torch.diag_embed(c), c, torch.full((len(c),), s), lam, 0.0)

@@ -135,7 +135,9 @@ def test_degenerate_data(options, shape, s):
 
 @pytest.mark.parametrize("options", METHODS[:3])
 def test_a_constant_target_needs_no_columns(options):
-    result = l0.solve(correlated(20, 30, 1)[0], np.full(20, 0.3), s=3, fit_intercept=True, **options)
+    result = l0.solve(
+        correlated(20, 30, 1)[0], np.full(20, 0.3), s=3, fit_intercept=True, **options
+    )
     assert (len(result.support), result.intercept, result.objective) == (0, 0.3, 0)
 
 

@@ -22,7 +22,13 @@ def assert_same(a, b):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("shape", "dim", "s"),
-    [((7,), None, 3), ((50, 4), 1, 2), ((5, 33, 3), 1, 9), ((3, 2500), -1, 700), ((35_001,), 0, 99)],
+    [
+        ((7,), None, 3),
+        ((50, 4), 1, 2),
+        ((5, 33, 3), 1, 9),
+        ((3, 2500), -1, 700),
+        ((35_001,), 0, 99),
+    ],
 )
 def test_matches_a_stable_sort(backend, dtype, shape, dim, s):
     x = torch.randn(shape).to(dtype)

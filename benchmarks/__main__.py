@@ -1,0 +1,36 @@
+"""Run benchmarks. Each prints the tables of docs/benchmarks.md."""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+# Name: module. The function has the benchmark's name, and takes the parsed options.
+BENCHMARKS = {
+    "operators": "kernels",
+    "startup": "kernels",
+    "supports": "regression",
+    "best_known": "regression",
+    "recovery": "regression",
+    "large": "regression",
+    "ablation": "regression",
+    "held_out": "regression",
+    "exact": "regression",
+    "closure": "optimizers",
+    "planted_loop": "optimizers",
+    "digits": "optimizers",
+    "step_cost": "optimizers",
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(BENCHMARKS)}")
+parser.add_argument(
+    "--data", type=Path, default=Path("data"), help="folder of the public data sets"
+)
+parser.add_argument("--device", default="cpu", help="for the operators and the optimizers' steps")
+parser.add_argument("--plots", type=Path, default=Path("runs/plots"), help="folder for figures")
+options = parser.parse_args()
+if unknown := set(options.names) - set(BENCHMARKS):
+    parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
+for name in options.names or BENCHMARKS:
+    print(f"## {name}", flush=True)
+    getattr(import_module(f"benchmarks.{BENCHMARKS[name]}"), name)(options)

@@ -1,0 +1,91 @@
+"""The operators against plain PyTorch, and the cost of starting up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchsparse_l0 as l0
+
+from .measure import race, table
+
+
+def topk_scatter(x: Tensor, s: int) -> Tensor:
+    index = x.abs().topk(s, sorted=False).indices
+    return torch.zeros_like(x).scatter_(-1, index, x.gather(-1, index))
+
+
+def solve_every_mask(Q: Tensor, c: Tensor, s: int, lam: float) -> Tensor:
+    k = c.shape[1]
+    masks = (torch.arange(1 << k)[:, None] >> torch.arange(k) & 1).to(Q)
+    systems = Q[:, None] * (masks[:, None] * masks[..., None]) + torch.diag_embed(1 - masks)
+    z = torch.linalg.solve(systems, (c[:, None] * masks)[..., None])[..., 0]
+    values = lam * masks.sum(1) - 0.5 * (z * c[:, None]).sum(2)
+    return values.masked_fill(masks.sum(1) > s, torch.inf).amin(1)
+
+
+def _operator_rows(device: str) -> Iterator[list[Any]]:
+    def row(work: str, peer: str, ours: Any, theirs: Any) -> list[Any]:
+        mine, other = race(ours, theirs)
+        return [work, 1e3 * mine, peer, 1e3 * other, other / mine]
+
+    ours: Any
+    theirs: Any
+    torch.manual_seed(0)
+    A = torch.randn(64, 30, 12, dtype=torch.float64, device=device)
+    Q, c = A.mT @ A, A.mT @ torch.randn_like(A[..., :1])
+    for s, lam in ((6, 0.0), (12, 0.1)):
+        ours = partial(l0.best_support, Q, c[..., 0], s=s, lam=lam)
+        theirs = partial(solve_every_mask, Q, c[..., 0], s, lam)
+        torch.testing.assert_close(ours()[1], theirs())
+        yield row(f"`best_support`, 64 × k=12, s={s}, lam={lam}", "`linalg.solve`", ours, theirs)
+    x = torch.randn(1 << 24, device=device)
+    out = torch.empty_like(x)
+    for name, values, s in (
+        ("2^24, s=2^21", x, 1 << 21),
+        ("4096 rows, half", x.view(4096, -1), 2048),
+    ):
+        ours, theirs = (
+            partial(l0.hard_threshold, values, s, dim=-1),
+            partial(topk_scatter, values, s),
+        )
+        torch.testing.assert_close(*(f().abs().double().sum(-1) for f in (ours, theirs)))
+        yield row(f"`hard_threshold`, {name}", "`topk` + `scatter`", ours, theirs)
+        target = out.view_as(values)
+        into = partial(ours, out=target)
+        yield row("the same with `out=`", "copy", into, partial(target.copy_, values))
+        for kind, other in (("all equal", values * 0 + 1), ("already sparse", ours())):
+            odd = partial(l0.hard_threshold, other, s, dim=-1, out=target)
+            yield row(f"the same, {kind}", "random input", odd, into)
+    torch.testing.assert_close(l0.prox_l0(x, 0.5), x * (x.abs() > 1))
+    yield row("`prox_l0`, 2^24", "copy", lambda: l0.prox_l0(x, 0.5, out=out), lambda: out.copy_(x))
+
+
+def operators(options: Namespace) -> None:
+    table(["work", "ms", "against", "its ms", "speed-up"], _operator_rows(options.device))
+
+
+_FIRST_SOLVE = """
+import time, torch
+X = torch.randn(100, 200)
+start = time.perf_counter()
+import torchsparse_l0 as l0
+l0.solve(X, X[:, :9].sum(1), s=5)
+print(time.perf_counter() - start)
+"""
+
+
+def startup(_: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", _FIRST_SOLVE]
+        times = [float(subprocess.check_output(command, env=environment)) for _ in range(4)]
+    rows = [["compiling", times[0]], ["cached", sorted(times[1:])[1]]]
+    table(["first solve", "seconds after `import torch`"], rows)

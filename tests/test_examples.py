@@ -1,0 +1,37 @@
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "printed", "written"),
+    [
+        ("regression.py", "objective: 58888", "runs/*/events*"),
+        ("training_loop.py --steps 400", "found 50 of the 50", "runs/*/events*"),
+        ("sparse_mlp.py --steps 30", "410 of 8192 weights", None),
+        ("svrg_loader.py --epochs 2", "epoch 1: loss 0.1", None),
+    ],
+)
+def test_an_example_runs(command, printed, written, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
+    assert printed in capsys.readouterr().out
+    assert written is None or list(tmp_path.glob(written))
+
+
+@pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+def test_the_torchrun_example(flags):
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    command = [sys.executable, *launcher, ROOT / "examples/distributed.py", "--steps=5", *flags]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert "100 nonzero weights" in done.stdout, done.stderr
