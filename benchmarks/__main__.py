@@ -19,6 +19,17 @@ BENCHMARKS = {
     "planted_loop": "optimizers",
     "digits": "optimizers",
     "step_cost": "optimizers",
+    "logistic": "classification",
+    "news20": "classification",
+    "dec_figure_1": "paper_dec",
+    "dec_figure_2": "paper_dec",
+    "dec_table_2": "paper_dec",
+    "simplex_example": "paper_simplex",
+    "simplex_table": "paper_simplex",
+    "svrg_table": "paper_stochastic",
+    "asbcdht_figures": "paper_stochastic",
+    "text_errors": "paper_stochastic",
+    "epoch_speed": "paper_stochastic",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -4,8 +4,10 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 
 @dataclass
@@ -65,3 +67,7 @@ def planted(m: int, n: int, s: int, noise: float, seed: int) -> tuple[Case, np.n
     w = np.zeros(n)
     w[rng.choice(n, s, replace=False)] = rng.uniform(1, 2, s) * rng.choice([-1, 1], s)
     return Case(f"{m}×{n}", X, X @ w + noise * rng.standard_normal(m), s, False), w
+
+
+def sparse_data(data: Path, name: str) -> tuple[Any, np.ndarray]:
+    return scipy.sparse.load_npz(data / f"{name}.X.npz"), np.load(data / f"{name}.y.npy")

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .optim.svrg import SVRGHTOptimizer as SVRGHTOptimizer
     from .solvers.result import Result as Result
     from .solvers.solve import solve as solve
+    from .solvers.stationarity import Stationarity as Stationarity
+    from .solvers.stationarity import stationarity as stationarity
 
 __version__ = "0.1.0"
 
@@ -25,6 +27,7 @@ _MODULES = {
     "optim.iht": ["IHTOptimizer"],
     "solvers.result": ["Result"],
     "solvers.solve": ["solve"],
+    "solvers.stationarity": ["stationarity", "Stationarity"],
 }
 
 __all__ = sorted(name for names in _MODULES.values() for name in names)

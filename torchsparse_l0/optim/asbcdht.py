@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..checks import check_count
-from ..solvers.sampling import block_bounds
+from ..solvers.stochastic import block_bounds
 from .groups import Group
 from .iht import threshold_step
 from .shards import first_index

@@ -1,7 +1,8 @@
 """The design matrix, read in place: it is never copied, centred or converted as a whole."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from ..checks import check_finite
@@ -12,13 +13,50 @@ _GPU_TILE = 1 << 24
 ALL = slice(None)
 
 
-class DenseDesign:
-    """A dense (m, n) matrix of any real dtype and layout. Results are in the widest float type."""
+class Design:
+    """An (m, n) matrix. Results are dense, and in the device's widest float type."""
+
+    is_sparse = False
+
+    def __init__(self, shape: Sequence[int], device: torch.device) -> None:
+        (self.m, self.n), self.device, self.dtype = shape, device, wide_dtype(device)
+        self._tile = _TILE if device.type == "cpu" else _GPU_TILE
+
+    def row_blocks(self, width: int) -> Iterator[slice]:
+        """Ranges of rows over which `width` columns make a modest temporary."""
+        height = max(256, 4 * self._tile // max(width, 1))
+        return (slice(top, top + height) for top in range(0, self.m, height))
+
+    def check_finite(self) -> None:
+        raise NotImplementedError
+
+    def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
+        """A copy of some columns."""
+        raise NotImplementedError
+
+    def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:
+        """V·X[:, columns], for V of shape (k, m)."""
+        raise NotImplementedError
+
+    def product(self, w: Tensor) -> Tensor:
+        """X·w."""
+        raise NotImplementedError
+
+    def origin(self, row: int) -> Tensor:
+        """A `shift` for `moments`: this row, where subtracting it is affordable."""
+        raise NotImplementedError
+
+    def moments(self, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """V·(X − shift) and V[0]·(X − shift)², in one pass."""
+        raise NotImplementedError
+
+
+class DenseDesign(Design):
+    """A tensor of any real dtype and layout."""
 
     def __init__(self, X: Tensor) -> None:
-        self.X, self.device, self.dtype = X, X.device, wide_dtype(X.device)
-        self.m, self.n = X.shape
-        self._tile = _TILE if X.device.type == "cpu" else _GPU_TILE
+        super().__init__(X.shape, X.device)
+        self.X = X
         self._ready = X.dtype == self.dtype and (X.is_contiguous() or X.T.is_contiguous())
 
     def _tiles(self, columns: slice = ALL) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -37,18 +75,11 @@ class DenseDesign:
             check_finite("X", tile, rows.start, columns.start)
 
     def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
-        """A copy of some columns."""
         X = self.X[rows]
         taken = X[:, columns] if X.stride(0) >= X.stride(1) else X.T.index_select(0, columns).T
         return taken.to(self.dtype)
 
-    def row_blocks(self, width: int) -> Iterator[slice]:
-        """Ranges of rows over which `width` columns make a modest temporary."""
-        height = max(256, 4 * self._tile // max(width, 1))
-        return (slice(top, top + height) for top in range(0, self.m, height))
-
     def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:
-        """V·X[:, columns], for V of shape (k, m)."""
         if self._ready:
             return V @ self.X[:, columns]
         out = V.new_zeros(len(V), self.X[:, columns].shape[1])
@@ -57,7 +88,6 @@ class DenseDesign:
         return out
 
     def product(self, w: Tensor) -> Tensor:
-        """X·w."""
         if self._ready:
             return self.X @ w
         out = w.new_zeros(self.m, *w.shape[1:])
@@ -66,7 +96,6 @@ class DenseDesign:
         return out
 
     def moments(self, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """V·(X − shift) and V[0]·(X − shift)², in one pass."""
         sums, squares = V.new_zeros(len(V), self.n), V.new_zeros(self.n)
         for rows, part, tile in self._tiles():
             shifted = tile - shift[part]
@@ -74,5 +103,5 @@ class DenseDesign:
             squares[part] += V[0, rows] @ shifted.square_()
         return sums, squares
 
-    def row(self, index: int) -> Tensor:
-        return self.X[index].to(self.dtype)
+    def origin(self, row: int) -> Tensor:
+        return self.X[row].to(self.dtype)

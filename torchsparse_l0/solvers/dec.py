@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.common import MAX_BLOCK, dependence_floor
+from ..problem.base import Problem, StandardForm
 from ..problem.budget import Budget
-from ..problem.least_squares import LeastSquares
 from .escape import Escape
+from .newton_search import NewtonSearch
 from .pool import starting_support
 from .run import Outcome, Run
 from .search import Search
@@ -21,7 +22,7 @@ _EXHAUSTIVE_WORK = 5_000_000
 
 
 def dec(
-    problem: LeastSquares,
+    problem: Problem,
     budget: Budget,
     init: Tensor | None,
     run: Run,
@@ -30,6 +31,8 @@ def dec(
     n_greedy: int = 6,
 ) -> Outcome:
     """Search for the best support. Every move is valued with all other weights refitted."""
+    if not (isinstance(problem, StandardForm) and budget.plain):
+        return NewtonSearch(problem, budget, run, n_random, n_greedy).explore(init)
     search = Search(
         problem, budget, starting_support(problem, budget, init), run, n_random, n_greedy
     )
@@ -64,11 +67,11 @@ def _explore(search: Search) -> str:
 
 def _evidently_optimal(search: Search) -> bool:
     """Whether a local optimum must be global."""
-    best = search.best
+    best, floored = search.best, search.problem.nonnegative
     if search.lam:  # the scan covers single columns, and any two cost more than the whole value
-        return best.value <= 2 * search.lam and len(best.support) <= 1
+        return floored and best.value <= 2 * search.lam and len(best.support) <= 1
     unconstrained = len(best.support) < search.limit or search.limit == search.problem.max_rank
-    return search.limit == 1 or unconstrained or best.loss <= search.tolerance
+    return search.limit == 1 or unconstrained or (floored and best.loss <= search.tolerance)
 
 
 def _exhaust(search: Search, epochs: int) -> bool:

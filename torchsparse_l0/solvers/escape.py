@@ -16,6 +16,11 @@ _GRAM_SPEED = 25  # Gram multiplications that take as long as one scanned entry
 _TEMPERATURE = 0.3  # a chain accepts a value that is worse by about this share of 1/s
 
 
+def leeway(value: float, size: int, rng: np.random.Generator) -> float:
+    """By how much worse a local optimum may be, and still be the one that a chain goes on from."""
+    return abs(value) * _TEMPERATURE / max(size, 1) * rng.exponential()
+
+
 class Escape:
     """Each chain keeps a support. A round kicks them all, walks, and block-steps the best."""
 
@@ -54,7 +59,7 @@ class Escape:
         size = _FIRST_POOL
         if pool is not None:
             size = min(2 * len(pool.columns), _LARGEST_POOL)
-            if self._credit * _GRAM_SPEED < problem.design.m * size**2:
+            if self._credit * _GRAM_SPEED < problem.rows * size**2:
                 if np.isin(held, pool.columns).all():
                     return pool
                 size = len(pool.columns)
@@ -84,7 +89,7 @@ class Escape:
             if value < search.best.value - search.tolerance:
                 search.offer(positions)
             support = pool.to_support(positions)
-            bar = self.values[chain] * (1 + _TEMPERATURE / max(size, 1) * rng.exponential())
+            bar = self.values[chain] + leeway(self.values[chain], size, rng)
             if value < bar and not any(np.array_equal(support, other) for other in self.supports):
                 self._keep(chain, support, value)
                 changed.append(chain)

@@ -1,17 +1,40 @@
-"""Iterative hard thresholding (Beck and Eldar, Sparsity Constrained Nonlinear Optimization)."""
+"""Gradient steps with hard thresholding: Beck and Eldar's IHT, and its pursuit (GraHTP)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..problem.base import Problem, sizes, support_of
 from ..problem.budget import Budget
-from ..problem.least_squares import LeastSquares
+from .fitter import Fitter
 from .run import Iterate, Outcome, Run
+
+_HTP_POWERS = (0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -6)
+
+
+def _coordinates(
+    problem: Problem, budget: Budget, init: Tensor | None, L: float | None, run: Run
+) -> tuple[Tensor, Budget, Tensor]:
+    """The scale in w = v·scale, and the budget and a feasible start in terms of v."""
+    scale = problem.inverse_norm if L is None else problem.usable.to(problem.dtype)
+    inverse = torch.where(scale > 0, 1 / scale, 0)
+    budget = budget.scaled(inverse)
+    v = (problem.start() if init is None else init) * problem.per_weight(inverse)
+    return problem.per_weight(scale), budget, replace(budget, lam=0.0).prox(v, 1.0, run.kernels)
+
+
+def _curvature(problem: Problem, w: Tensor, gradient: Tensor) -> float:
+    """Of the steepest normalised column, as a first guess at L."""
+    steepest = torch.zeros_like(w)
+    column = sizes(gradient).argmax()
+    steepest[column] = problem.inverse_norm[column] / problem.classes**0.5
+    return abs(float((steepest * problem.hessian_product(w, steepest)).sum())) or 1.0
 
 
 def iht(
-    problem: LeastSquares,
+    problem: Problem,
     budget: Budget,
     init: Tensor | None,
     run: Run,
@@ -25,18 +48,16 @@ def iht(
     A given L is in the units of the data. Without one, steps are taken on normalised columns, and
     their length grows while the objective falls enough and is halved when it does not.
     """
-    scale = problem.inverse_norm if L is None else problem.usable.to(problem.dtype)
+    scale, budget, start = _coordinates(problem, budget, init, L, run)
 
     def evaluate(v: Tensor) -> tuple[Tensor, Tensor]:
         loss, gradient = problem.loss_and_gradient(v * scale)
         return loss + budget.penalty(v), gradient * scale
 
     def iterates() -> Iterator[Iterate]:
-        v = torch.zeros_like(scale) if init is None else torch.where(scale > 0, init / scale, 0)
-        if not budget.lam:
-            v = budget.prox(v, 1.0, run.kernels)
-        value, gradient = evaluate(v)
-        step, converged = value.new_tensor(1 / (L or 1)), value.new_zeros(())
+        v, (value, gradient) = start, evaluate(start)
+        step = value.new_tensor(1 / (L or _curvature(problem, v * scale, gradient)))
+        converged = value.new_zeros(())
         while True:
             yield Iterate(v * scale, value, converged)
             trial = budget.prox(v - step * gradient, step, run.kernels)
@@ -50,5 +71,46 @@ def iht(
             gradient = torch.where(accept, trial_gradient, gradient)
             if L is None:
                 step = step * torch.where(accept, 1.25, 0.5)
+
+    return run.follow(iterates(), max_iter)
+
+
+def htp(
+    problem: Problem,
+    budget: Budget,
+    init: Tensor | None,
+    run: Run,
+    *,
+    L: float | None = None,
+    max_iter: int = 500,
+) -> Outcome:
+    """Take the support of prox(w − ∇f(w)/L) and refit on it, while that lowers the objective.
+
+    Without L, an iteration tries a range of steps on normalised columns until one does.
+    """
+    scale, scaled, start = _coordinates(problem, budget, init, L, run)
+    fitter = Fitter(problem, budget)
+
+    def iterates() -> Iterator[Iterate]:
+        fit = fitter.best([support_of(start).cpu().numpy()], fitter.at(start * scale))
+        while True:
+            yield fitter.iterate(fit)
+            w, tried = fitter.coef(fit), {fit.support.tobytes()}
+            gradient, v = (
+                problem.loss_and_gradient(w)[1] * scale,
+                torch.where(scale > 0, w / scale, 0),
+            )
+            natural = 1 / (L or _curvature(problem, w, gradient))
+            for step in [natural] if L else [natural * 2.0**power for power in _HTP_POWERS]:
+                proposal = scaled.prox(v - step * gradient, step, run.kernels)
+                support = support_of(proposal).cpu().numpy()
+                if support.tobytes() not in tried:
+                    tried.add(support.tobytes())
+                    trial = fitter.best([support], fit)
+                    if fitter.improves(trial, fit):
+                        fit = trial
+                        break
+            else:
+                return
 
     return run.follow(iterates(), max_iter)

@@ -2,21 +2,50 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.common import dependence_floor
+from ..problem.base import Problem, sizes
 from ..problem.budget import Budget
 from ..problem.least_squares import LeastSquares
+from .fitter import Fitter
 from .pool import Pool, starting_support
 from .run import Iterate, Outcome, Run
 
 
-def omp(problem: LeastSquares, budget: Budget, init: Tensor | None, run: Run) -> Outcome:
+def omp(problem: Problem, budget: Budget, init: Tensor | None, run: Run) -> Outcome:
     """Add the normalised column that is most correlated with the residual, and refit.
 
     It stops at s columns, or when that column no longer pays for its penalty.
     """
+    method = _on_columns if isinstance(problem, LeastSquares) else _by_refits
+    return method(problem, budget, init, run)  # type: ignore[arg-type]
+
+
+def _by_refits(problem: Problem, budget: Budget, init: Tensor | None, run: Run) -> Outcome:
+    fitter, limit = Fitter(problem, budget), min(budget.s, problem.max_rank)
+
+    def iterates() -> Iterator[Iterate]:
+        start = problem.start() if init is None else init
+        fit = fitter.best([starting_support(problem, budget, start)], fitter.at(start))
+        while True:
+            yield fitter.iterate(fit)
+            gradient = problem.loss_and_gradient(fitter.coef(fit))[1]
+            scores = (sizes(gradient) * problem.inverse_norm).cpu().numpy()
+            scores[fit.support] = 0
+            if len(fit.support) >= limit or not scores.max() > 0:
+                return
+            fit, before = fitter.best([np.append(fit.support, scores.argmax())], fit), fit
+            if not fitter.improves(fit, before):
+                return
+
+    return run.follow(iterates(), limit + 1)
+
+
+def _on_columns(problem: LeastSquares, budget: Budget, init: Tensor | None, run: Run) -> Outcome:
+    """Least squares refits by extending a Cholesky factor."""
     limit, floor = min(budget.s, problem.max_rank), dependence_floor(problem.dtype)
     start = starting_support(problem, budget, init)
     first = Pool(problem, start).fit(start, 0.0, run.kernels)
@@ -32,7 +61,9 @@ def omp(problem: LeastSquares, budget: Budget, init: Tensor | None, run: Run) ->
             yield Iterate(coef, problem.unit**2 * loss + budget.penalty(v), done)
             if len(support) >= limit:
                 return
-            corr = problem.correlate(residual[None])[0].index_fill_(0, support, 0)
+            corr = problem.Z.left_product((problem.root * residual)[None])[0].index_fill_(
+                0, support, 0
+            )
             column = corr.abs().argmax(0, keepdim=True)
             z = problem.columns(column)
             row = torch.linalg.solve_triangular(factor, Z.T @ z, upper=False)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..backends import Kernels
 from ..kernels.common import FOREVER, dependence_floor
+from ..problem.base import Problem, StandardForm, sizes
 from ..problem.budget import Budget
-from ..problem.least_squares import LeastSquares
 from .walk import walk
 
 _SCREEN_ENTRIES = 1 << 17
@@ -25,11 +25,11 @@ class Point(NamedTuple):
     value: float  # the loss plus the penalty
 
 
-def starting_support(problem: LeastSquares, budget: Budget, init: Tensor | None) -> np.ndarray:
+def starting_support(problem: Problem, budget: Budget, init: Tensor | None) -> np.ndarray:
     """The columns of a warm start; if there are too many, those that contribute most."""
     if init is None:
         return np.empty(0, np.int64)
-    size = (init * problem.norm * problem.usable).abs().cpu().numpy()
+    size = (sizes(init) * problem.norm * problem.usable).cpu().numpy()
     ranked = np.argsort(-size, kind="stable")[: min(budget.s, problem.max_rank)]
     return np.sort(ranked[size[ranked] > 0])
 
@@ -37,7 +37,7 @@ def starting_support(problem: LeastSquares, budget: Budget, init: Tensor | None)
 class Pool:
     """Some columns with their Gram matrix. Kernels see positions in the pool, not columns of X."""
 
-    def __init__(self, problem: LeastSquares, columns: np.ndarray) -> None:
+    def __init__(self, problem: StandardForm, columns: np.ndarray) -> None:
         self.problem, self.columns = problem, columns  # increasing
         index = torch.as_tensor(columns, device=problem.device)
         self.gram, self.corr = problem.gram(index), problem.corr[index]
@@ -77,40 +77,34 @@ class Pool:
             return self.fit(fewer, lam, kernels)
         v = torch.cholesky_solve(self.corr[index, None], factor)[:, 0]
         loss = problem.null_loss - 0.5 * float(self.corr[index] @ v)
-        if torch.finfo(v.dtype).eps * (1 + float(v @ v)) > 1e-11 * loss:
+        if torch.finfo(v.dtype).eps * (1 + float(v @ v)) > 1e-11 * abs(loss):
             v, loss = problem.refine(torch.as_tensor(support, device=problem.device), factor, v)
         return Point(support, v, factor, loss, loss + lam * len(support))
 
 
-def correlation_scores(problem: LeastSquares, point: Point) -> np.ndarray:
+def correlation_scores(problem: StandardForm, point: Point) -> np.ndarray:
     """A rough rank of every column, lower being more promising, from one pass over X."""
-    corr = problem.corr
-    if len(point.support):
-        Z = problem.columns(torch.as_tensor(point.support, device=problem.device))
-        corr = problem.correlate((problem.target - Z @ point.weights)[None])[0]
+    support = torch.as_tensor(point.support, device=problem.device)
+    corr = problem.residual_correlation(support, point.weights) if len(support) else problem.corr
     return -corr.abs().cpu().numpy()
 
 
-def exchange_scores(problem: LeastSquares, point: Point, lam: float, may_grow: bool) -> np.ndarray:
+def exchange_scores(problem: StandardForm, point: Point, lam: float, may_grow: bool) -> np.ndarray:
     """For every column of X, the change in value from the best single move that brings it in.
 
     This is the kernels' scan for columns outside the pool, whose Gram rows exist only a stretch
     at a time.
     """
-    Z = problem.columns(torch.as_tensor(point.support, device=problem.device))
-    V = torch.cat([Z.T, (problem.target - Z @ point.weights)[None]])
-    identity = torch.eye(len(point.support), dtype=V.dtype, device=V.device)
-    whiten = torch.linalg.solve_triangular(point.factor, identity, upper=False)
+    support, factor = torch.as_tensor(point.support, device=problem.device), point.factor
+    identity = torch.eye(len(support), dtype=factor.dtype, device=factor.device)
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
     # With unit columns here, directions·U is Rᵢⱼ/√Hᵢᵢ and `held` is wᵢ/√Hᵢᵢ.
     lengths = torch.linalg.vector_norm(whiten, dim=0)
     directions, held = (whiten / lengths).T, (point.weights / lengths)[:, None]
-    floor, scores = dependence_floor(V.dtype), torch.full_like(problem.corr, torch.inf)
-    width = max(256, _SCREEN_ENTRIES // len(V))
-    for left in range(0, problem.n, width):
-        part = slice(left, left + width)
-        products = problem.correlate(V, part)
-        U, r = whiten @ products[:-1], products[-1]
-        d = problem.usable[part].to(V.dtype) - U.square().sum(0)
+    floor, scores = dependence_floor(factor.dtype), torch.full_like(problem.corr, torch.inf)
+    for part, rows in problem.gram_rows(support, max(256, _SCREEN_ENTRIES // (len(support) + 1))):
+        U, r = whiten @ rows, problem.corr[part] - point.weights @ rows
+        d = problem.usable[part].to(U.dtype) - U.square().sum(0)
         if may_grow:
             scores[part] = torch.where(d > floor, lam - 0.5 * r * r / d, torch.inf)
         if len(point.support):
@@ -123,7 +117,7 @@ def exchange_scores(problem: LeastSquares, point: Point, lam: float, may_grow: b
     return result
 
 
-def screened_pool(problem: LeastSquares, keep: np.ndarray, scores: np.ndarray, size: int) -> Pool:
+def screened_pool(problem: StandardForm, keep: np.ndarray, scores: np.ndarray, size: int) -> Pool:
     """The columns `keep`, and the best-scored others up to `size` in all."""
     scores = scores.copy()
     scores[keep] = -np.inf

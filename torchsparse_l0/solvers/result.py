@@ -9,7 +9,9 @@ _MESSAGES = {
     "effort": "The search made all its moves. Raise effort or set time_limit to search longer.",
     "time_limit": "The time ran out. Raise time_limit to search longer.",
     "converged": "The method met its stopping rule. The default method may find a better support.",
-    "max_iter": "The method was still improving. Raise max_iter to let it converge.",
+    "max_iter": "The method was still improving. Raise max_iter or max_passes to let it converge.",
+    "separable": "The classes are separable, so larger weights always fit better. Add a ridge.",
+    "unbounded": "The loss keeps falling as the coefficients grow. Add a ridge, or bounds.",
     "diverged": "The objective rose, so L is too small. Raise L, or leave it out.",
 }
 
@@ -19,13 +21,14 @@ class Result:
     """A fitted sparse model. Its arrays are of the kind that X was.
 
     Attributes:
-        coef: The dense coefficients, in the units of the data.
+        coef: The dense coefficients, in the units of the data; (n, classes) if multinomial.
         intercept: Zero unless one was fitted.
         support: The indices of the nonzero coefficients, in increasing order.
         objective: The loss plus the ridge and ℓ0 penalties, recomputed from `coef`.
-        history: The objective after each round or iteration. It ends at `objective`.
+        history: The lowest objective after each round or iteration. It ends at `objective`.
         n_iter: Moves made by DEC, or iterations by the other methods.
         stop_reason: A short code for why the solver stopped; `message` spells it out.
+        passes: For the stochastic methods, the passes over the data at each entry of `history`.
     """
 
     coef: Any = field(repr=False)
@@ -35,6 +38,7 @@ class Result:
     history: list[float] = field(repr=False)
     n_iter: int
     stop_reason: str
+    passes: list[float] = field(default_factory=list, repr=False)
 
     @property
     def message(self) -> str:

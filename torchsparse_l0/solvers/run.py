@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..backends import Kernels
 from ..logs import log_step
+from ..problem.base import support_of
 
 _BAR_DELAY = 2.0  # seconds before a run counts as long
 _GPU_BATCH = 16  # iterations between host reads
@@ -44,7 +45,8 @@ class Run:
         self.kernels, self.rng, self.effort = kernels, np.random.default_rng(seed), effort
         self.time_limit = math.inf if time_limit is None else time_limit
         self.history: list[float] = []
-        self.n_iter = 0
+        self.passes: list[float] = []
+        self.n_iter, self.offset = 0, 0.0
         self._writer, self._progress = writer, progress
         self._start = time.perf_counter()
         self._support: set[int] = set()
@@ -62,6 +64,7 @@ class Run:
 
     def record(self, objective: float, support: Tensor | np.ndarray, done: float = 0.0) -> None:
         """Report the current point. `done` is the share of the planned work that is behind us."""
+        objective = min([objective + self.offset, *self.history[-1:]])
         if self._writer is not None:
             current = set(support.tolist())
             changes = len(current ^ self._support)
@@ -89,8 +92,8 @@ class Run:
         last = next(iterates)
         lowest = float(last.objective)
         ahead = 1 if last.coef.device.type == "cpu" else _GPU_BATCH
-        slack = torch.finfo(last.objective.dtype).eps ** 0.5 * abs(lowest)
-        self.record(lowest, last.coef.nonzero()[:, 0])
+        slack, first = torch.finfo(last.objective.dtype).eps ** 0.5, abs(lowest)
+        self.record(lowest, support_of(last.coef))
         start = self.n_iter
         while (count := self.n_iter - start) < max_iter:
             batch = list(islice(iterates, min(ahead, max_iter - count)))
@@ -98,11 +101,11 @@ class Run:
                 return Outcome(last.coef, "converged")
             rows = [torch.stack([i.objective, i.converged.to(i.objective)]) for i in batch]
             for iterate, (value, converged) in zip(batch, torch.stack(rows).tolist(), strict=True):
-                if not value <= lowest + slack:
+                if not value <= lowest + slack * max(first, abs(lowest)):
                     return Outcome(last.coef, "diverged")
                 last, lowest = iterate, min(lowest, value)
                 self.n_iter += 1
-                logged = last.coef.nonzero()[:, 0] if self._writer is not None else last.coef[:0]
+                logged = support_of(last.coef) if self._writer is not None else last.coef[:0]
                 self.record(lowest, logged, count / max_iter)
                 if converged:
                     return Outcome(last.coef, "converged")

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from ..problem.base import StandardForm
 from ..problem.budget import Budget
-from ..problem.least_squares import LeastSquares
 from .block import block_step
 from .pool import Point, Pool, correlation_scores, exchange_scores, screened_pool
 from .run import Run
@@ -20,7 +20,7 @@ class Search:
 
     def __init__(
         self,
-        problem: LeastSquares,
+        problem: StandardForm,
         budget: Budget,
         start: np.ndarray,
         run: Run,
@@ -28,7 +28,7 @@ class Search:
         n_greedy: int,
     ) -> None:
         self.problem, self.run, self.kernels = problem, run, run.kernels
-        self.lam = min(budget.lam / problem.unit / problem.unit, 1.0)  # 1 already bars every column
+        self.lam = min(budget.lam / problem.unit / problem.unit, 1e30)
         self.limit = min(budget.s, problem.max_rank)
         self.block_shape = (_BLOCKS_PER_STEP, n_random, n_greedy)
         self.done = 0.0
@@ -42,7 +42,7 @@ class Search:
     def tolerance(self) -> float:
         """The least improvement that is more than rounding."""
         eps = torch.finfo(self.problem.dtype).eps
-        return eps**0.75 * self.best.value + 1e4 * eps**2
+        return eps**0.75 * abs(self.best.value) + 1e4 * eps**2
 
     def slots(self, size: int) -> int:
         """Slots for a support of this size. Under a penalty, they leave room to grow."""

@@ -1,42 +1,28 @@
 """The one entry point to the regression solvers."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..backends import Kernels, select_kernels
-from ..checks import check_choice, check_count, check_number
+from ..checks import check_count, check_number
 from ..kernels.common import wide_dtype
 from ..logs import check_writer
-from ..ops import check_block_size
+from ..problem.base import Problem, support_of
 from ..problem.budget import Budget
-from ..problem.inputs import Format, read_design, read_vector, read_weights
-from ..problem.least_squares import LeastSquares
-from .dec import dec
-from .dec_frozen import frozen_dec
-from .iht import iht
-from .omp import omp
+from ..problem.inputs import Format, read_coef, read_problem
+from ..problem.newton import minimise, newton_step
+from ..problem.row_loss import RowLoss
+from .fitter import Fitter
+from .methods import check_serves, pick_solver
 from .result import Result
 from .run import Outcome, Run
 from .walk import walk
-
-Method = Callable[..., Outcome]
-
-_METHODS: dict[str, Method] = {"dec": dec, "iht": iht, "omp": omp}
-
-_OPTION_CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "L": lambda name, value: check_number(name, value, positive=True),
-    "max_iter": check_count,
-    "n_greedy": check_count,
-    "n_random": check_count,
-    "theta": check_number,
-    "tol": check_number,
-    "window": lambda name, value: check_count(name, value, 1),
-}
 
 
 def solve(
@@ -45,7 +31,7 @@ def solve(
     *,
     s: int | None = None,
     lam: float | None = None,
-    loss: str = "squared",
+    loss: str | Callable[..., Tensor] = "squared",
     method: str = "dec",
     ridge: float = 0.0,
     fit_intercept: bool = False,
@@ -58,14 +44,22 @@ def solve(
     progress: bool | None = None,
     backend: str = "auto",
     refit: bool = True,
+    lower: Any = None,
+    upper: Any = None,
+    keep: Any = None,
+    restarts: int = 0,
     **options: Any,
 ) -> Result:
-    """Minimise Σ weightᵢ·½(xᵢᵀw + b − yᵢ)² + ½·ridge·‖w‖² with ‖w‖₀ ≤ s, or plus lam·‖w‖₀.
+    """Minimise Σ weightᵢ·loss(xᵢᵀw + b, yᵢ) + ½·ridge·‖w‖² with ‖w‖₀ ≤ s, or plus lam·‖w‖₀.
 
     Args:
-        X, y: The data, as NumPy arrays, data frames or tensors. They are never modified.
+        X, y: The data: arrays, data frames or tensors. X may be sparse. Neither is modified.
         s, lam: The budget. Give exactly one.
-        method: "dec", "iht" or "omp".
+        loss: "squared", "logistic", "poisson", "multinomial", "quadratic_measurements", or a
+            function of (prediction, y). "quadratic" reads X and y as Q and p in ½wᵀQw + pᵀw. With
+            X and y None, a function of the coefficients, which starts from `init`.
+        method: "dec", "iht", "htp", "omp", "greedy_simplex", "partial_simplex", "sg_ht",
+            "svrg_ht" or "asbcdht".
         fit_intercept: Whether to fit b, which is neither penalised nor counted.
         init: Coefficients to start from.
         effort: 0 stops DEC at its first local optimum. Larger values search proportionally
@@ -76,54 +70,68 @@ def solve(
         progress: Whether to show a bar. By default, only a long run on a terminal does.
         backend: "auto", "triton", "cpu" or "torch".
         refit: False makes DEC the paper's Algorithm 1, which freezes all but the working set.
-        options: Settings of the method. DEC takes `n_random` and `n_greedy`, the parts of the
-            working set, and without refit also `theta`, `tol`, `window` and `max_iter`. IHT takes
-            `L`, `tol` and `max_iter`.
+        lower, upper: Bounds on the coefficients: numbers, or one per column.
+        keep: Columns that stay in the support. They count toward the budget.
+        restarts: Further runs from random starts. The best result is returned.
+        options: Settings of the method, such as `L`, `lr`, `tol` or `max_iter`; see its manual.
     """
-    check_choice("loss", loss, ["squared"])
-    solver, options = _pick_method(method, refit, options)
-    design, kind = read_design(X)
-    budget = Budget.parse(s, lam, design.n)
-    target, weight = read_vector("y", y, design), read_weights(sample_weight, design)
-    start = None if init is None else read_vector("init", init, design, per="column")
-    ridge, effort = check_number("ridge", ridge), check_number("effort", effort)
-    seed = check_count("seed", seed)
+    solver = pick_solver(method, refit, options)
+    restarts = check_count("restarts", restarts)
+    with plain_arithmetic():
+        problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, init)
+        budget = Budget.parse(s, lam, problem.n).constrained(lower, upper, keep, problem.norm)
+        check_serves(method, problem, budget)
+        start = None if init is None else read_coef("init", init, problem)
+        with closing(
+            start_run(problem, backend, seed, effort, time_limit, writer, progress)
+        ) as run:
+            outcomes = [solver(problem, budget, start, run)]
+            for _ in range(restarts):
+                if run.expired() or outcomes[-1].stop_reason == "optimal":
+                    break
+                outcomes.append(solver(problem, budget, _random_start(problem, budget, run), run))
+            return min(
+                (report(problem, budget, o, run, kind) for o in outcomes), key=lambda r: r.objective
+            )
+
+
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """Shut out the caller's autograd, inference mode and autocast."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableAutocast():
+        yield
+
+
+def start_run(
+    problem: Problem,
+    backend: str,
+    seed: int,
+    effort: float,
+    time_limit: float | None,
+    writer: Any,
+    progress: bool | None,
+) -> Run:
+    seed, effort = check_count("seed", seed), check_number("effort", effort)
     check_writer(writer)
-    kernels = select_kernels(backend, design.device)
+    kernels = select_kernels(backend, problem.device)
     if time_limit is not None:
         time_limit = check_number("time_limit", time_limit, positive=True)
-        _compile(kernels, design.device)
+        _compile(kernels, problem.device)
     run = Run(
         kernels, seed=seed, effort=effort, time_limit=time_limit, writer=writer, progress=progress
     )
-    try:
-        with torch.no_grad(), torch.autocast(design.device.type, enabled=False):
-            problem = LeastSquares(design, target, weight, ridge, bool(fit_intercept))
-            outcome = solver(problem, budget, start, run, **options)
-            return _report(problem, budget, outcome, run, kind)
-    finally:
-        run.close()
+    run.offset = problem.offset
+    return run
 
 
-def _pick_method(method: str, refit: bool, options: dict[str, Any]) -> tuple[Method, dict]:
-    """The solver and its checked options. A solver's keyword arguments are its options."""
-    check_choice("method", method, _METHODS)
-    if not refit and method != "dec":
-        raise ValueError(f"refit=False applies to method='dec' only, not to {method!r}.")
-    solver = _METHODS[method] if refit else frozen_dec
-    parameters = inspect.signature(solver).parameters.values()
-    settings = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    for name, value in options.items():
-        if name not in settings:
-            which = f"method={method!r}" + ("" if method != "dec" else f" with refit={refit}")
-            raise TypeError(
-                f"{name} is not an option of {which}, which takes {', '.join(settings) or 'none'}."
-            )
-        if value is not None:
-            settings[name] = _OPTION_CHECKS[name](name, value)
-    if method == "dec":
-        check_block_size(settings["n_random"] + settings["n_greedy"], minimum=0 if refit else 1)
-    return solver, settings
+def _random_start(problem: Problem, budget: Budget, run: Run) -> Tensor:
+    count = min(budget.s, problem.max_rank)
+    count = int(run.rng.integers(count // 2 + 1)) if budget.lam else count
+    w = torch.as_tensor(run.rng.standard_normal(problem.zeros().shape)).to(problem.norm)
+    w[torch.as_tensor(run.rng.permutation(problem.n)[count:])] = 0
+    return (
+        w * problem.per_weight(problem.inverse_norm) * problem.weight_size() / max(count, 1) ** 0.5
+    )
 
 
 @cache
@@ -136,16 +144,38 @@ def _compile(kernels: Kernels, device: torch.device) -> None:
     kernels.best_support(gram[None], gram[:1], one, 0.0, 0.0)
 
 
-def _report(
-    problem: LeastSquares, budget: Budget, outcome: Outcome, run: Run, kind: Format
-) -> Result:
+def _has_no_minimiser(problem: Problem, budget: Budget, w: Tensor) -> bool:
+    """Whether Newton's method on w's support still takes long steps once the loss has settled."""
+    if problem.name not in ("logistic", "multinomial", "poisson") or not isinstance(
+        problem, RowLoss
+    ):
+        return False
+    if problem.ridge or budget.box is not None:
+        return False
+    fitter = Fitter(problem, budget)
+    fit = fitter.at(w)
+    columns = support_of(w)
+    restricted = problem.restrict(columns[None])
+    x, loss = minimise(restricted, fitter.points(fit, fit.support[None]))
+    step = newton_step(*restricted.derivatives(x))[0, problem.lead :].view(
+        len(columns), problem.classes
+    )
+    moved = problem.Z.take(columns) @ step * (problem.weight > 0)[:, None]
+    flat = problem.name != "poisson" and loss < 1e-9 * problem.centring.total
+    return bool(flat or moved.abs().max() > 0.1)
+
+
+def report(problem: Problem, budget: Budget, outcome: Outcome, run: Run, kind: Format) -> Result:
     """Round to the user's dtype first, so that the objective is that of what they get."""
-    coef = outcome.coef.to(kind.dtype) + 0.0  # adding zero clears the sign of −0
+    coef = outcome.coef if budget.box is None else outcome.coef.clamp(*budget.box)
+    coef = coef.to(kind.dtype) + 0.0  # adding zero clears the sign of −0
     if not coef.isfinite().all():
         raise OverflowError(f"The coefficients overflow {kind.dtype}. Pass X in a wider type.")
-    rounded = coef.to(problem.dtype)
-    intercept = problem.intercept(rounded).to(kind.dtype)
-    objective = float(problem.loss(rounded, intercept) + budget.penalty(rounded))
+    rounded, reason = coef.to(problem.dtype), outcome.stop_reason
+    intercept = problem.intercept(rounded).to(kind.dtype) + 0.0
+    objective = float(problem.loss(rounded, intercept) + budget.penalty(rounded)) + problem.offset
+    if reason != "time_limit" and _has_no_minimiser(problem, budget, rounded):
+        reason = "unbounded" if problem.name == "poisson" else "separable"
     history = [max(value, objective) for value in run.history[:-1]] + [objective]
-    arrays = (kind.export(part) for part in (coef, intercept, coef.nonzero()[:, 0]))
-    return Result(*arrays, objective, history, run.n_iter, outcome.stop_reason)  # type: ignore[call-arg, arg-type]
+    coef, intercept, support = (kind.export(part) for part in (coef, intercept, support_of(coef)))
+    return Result(coef, intercept, support, objective, history, run.n_iter, reason, run.passes)

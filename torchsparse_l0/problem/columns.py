@@ -1,0 +1,100 @@
+"""A design's columns, centred and scaled without being copied."""
+
+import torch
+from torch import Tensor
+
+from .design import ALL, Design
+
+
+def stable_norm(A: Tensor) -> Tensor:
+    """Column norms that neither overflow nor underflow."""
+    peak = A.abs().amax(0).clamp(min=torch.finfo(A.dtype).tiny)
+    return peak * (A / peak).square().sum(0).sqrt()
+
+
+class Centring:
+    """Weighted centring, or none without an intercept."""
+
+    def __init__(self, weight: Tensor, fit_intercept: bool) -> None:
+        self.weight, self.active = weight, fit_intercept
+        self.root, self.total, self.anchor = weight.sqrt(), weight.sum(), int(weight.argmax())
+
+    def __call__(self, A: Tensor) -> tuple[Tensor, Tensor]:
+        """Column means, and the centred columns times √weight. A constant becomes exactly zero."""
+        if not self.active:
+            return A.new_zeros(A.shape[1]), A * self.root[:, None]
+        shifted = A - A[self.anchor]
+        offset = (self.weight / self.total) @ shifted
+        return A[self.anchor] + offset, (shifted - offset) * self.root[:, None]
+
+
+class Columns:
+    """Z = (X − mean)·inverse_norm, where the norm is weighted and includes the ridge."""
+
+    def __init__(self, design: Design, centring: Centring, ridge: float, target: Tensor) -> None:
+        """`corr` is (√weight·target)ᵀZ, which comes free with the pass that measures X."""
+        self.design, self.centred = design, centring.active
+        self.mean, self.spread, corr = self._measure(centring, target)
+        noise = 4 * torch.finfo(design.dtype).eps * self.mean.abs() * centring.total.sqrt()
+        self.norm = torch.hypot(self.spread, self.spread.new_full((), ridge**0.5))
+        self.usable = self.spread > noise
+        self.inverse_norm = torch.where(self.usable, 1 / self.norm, 0)
+        self.corr = corr * self.inverse_norm
+
+    def _measure(self, centring: Centring, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each column's mean, its norm about the mean, and its product with the target."""
+        design = self.design
+        # Measuring from one of the rows avoids the cancellation that a large mean would cause.
+        shift = design.origin(centring.anchor) if self.centred else target.new_zeros(design.n)
+        sums, squares = design.moments(
+            torch.stack([centring.weight, centring.root * target]), shift
+        )
+        if not squares.isfinite().all():
+            design.check_finite()
+        offset = sums[0] / centring.total * self.centred
+        variation = squares - centring.total * offset.square()
+        mean, spread, corr = shift + offset, variation.clamp(min=0).sqrt(), sums[1]
+        # Measure again, with care, where the squares overflowed, underflowed or cancelled.
+        trusted = variation > (1e-4 * squares).clamp(min=torch.finfo(design.dtype).tiny ** 0.8)
+        doubtful = (~trusted & ~(design.is_sparse & (squares == 0))).nonzero()[:, 0]
+        for index in doubtful.split(max(1, (1 << 20) // design.m)) if len(doubtful) else ():
+            mean[index], centred = centring(design.take(index))
+            spread[index], corr[index] = stable_norm(centred), target @ centred
+        return mean, spread, corr
+
+    def take(self, index: Tensor, rows: slice = ALL) -> Tensor:
+        """Z[rows, index], dense."""
+        return self.design.take(index, rows).sub_(self.mean[index]).mul_(self.inverse_norm[index])
+
+    def product(self, index: Tensor, v: Tensor) -> Tensor:
+        """Z[:, index]·v."""
+        if self.design.is_sparse:
+            w = v.new_zeros(self.design.n).index_add_(0, index, v * self.inverse_norm[index])
+            return self.design.product(w) - self.mean @ w
+        return torch.cat(
+            [self.take(index, rows) @ v for rows in self.design.row_blocks(len(index))]
+        )
+
+    def left_product(self, V: Tensor, part: slice = ALL) -> Tensor:
+        """V·Z[:, part], for V of shape (k, m)."""
+        product = self.design.left_product(V, part)
+        if self.centred:
+            product.addr_(V.sum(1), self.mean[part], alpha=-1)
+        return product.mul_(self.inverse_norm[part])
+
+    def gram(self, index: Tensor, weight: Tensor) -> Tensor:
+        """Zᵀ·diag(weight)·Z on some columns, for weights that are not negative."""
+        if self.design.is_sparse:
+            return self.sparse_cross(index, index, weight)
+        G, root = weight.new_zeros(len(index), len(index)), weight.sqrt()
+        for rows in self.design.row_blocks(len(index)):
+            Z = self.take(index, rows).mul_(root[rows, None])
+            G.addmm_(Z.T, Z)
+        return G
+
+    def sparse_cross(self, left: Tensor, right: Tensor | slice, weight: Tensor) -> Tensor:
+        """Z[:, left]ᵀ·diag(weight)·Z[:, right], with the centring applied afterwards."""
+        G, left_sums, right_sums = self.design.cross(left, right, weight)  # type: ignore[attr-defined]
+        G.addr_(self.mean[left], right_sums, alpha=-1)
+        G.addr_(left_sums - weight.sum() * self.mean[left], self.mean[right], alpha=-1)
+        return G.mul_(self.inverse_norm[right]).mul_(self.inverse_norm[left, None])

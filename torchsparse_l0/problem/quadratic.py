@@ -1,0 +1,59 @@
+"""A general quadratic, given by its matrix."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .base import Quadratics, Restricted, StandardForm
+
+
+class Quadratic(StandardForm):
+    """½wᵀQw + pᵀw + ½·ridge·‖w‖², for a positive semidefinite Q."""
+
+    name, nonnegative, null_loss = "quadratic", False, 0.0
+
+    def __init__(self, Q: Tensor, p: Tensor, ridge: float, precision: float) -> None:
+        """`precision` is the relative rounding error of Q's entries."""
+        self.n, self.device, self.dtype, self.p = len(p), p.device, p.dtype, p
+        G = (Q + Q.T).mul_(0.5)
+        diagonal = G.diagonal().add_(ridge).clone()
+        self.usable, self.norm = diagonal > 0, diagonal.clamp(min=0).sqrt()
+        self.inverse_norm = torch.where(self.usable, 1 / self.norm, 0)
+        stray = G[~self.usable].any()
+        self.G = G.mul_(self.inverse_norm).mul_(self.inverse_norm[:, None])
+        self.G.diagonal().fill_(1 + max(1e-9, 8 * self.n * precision))
+        if stray or torch.linalg.cholesky_ex(self.G).info:
+            raise ValueError(
+                "Q is not positive semidefinite, so the objective may have no minimum. Add a "
+                "ridge above minus its least eigenvalue."
+            )
+        self.G.diagonal().copy_(self.usable)
+        for j in (~self.usable & (p != 0)).nonzero()[:1, 0].tolist():
+            raise ValueError(
+                f"Q[{j}, {j}] is 0 and p[{j}] is not, so the objective has no minimum."
+            )
+        corr = -p * self.inverse_norm
+        self.unit = float(corr.abs().max()) or 1.0
+        self.corr, self.max_rank = corr / self.unit, int(self.usable.sum())
+
+    def hessian_product(self, w: Tensor, v: Tensor) -> Tensor:
+        return self.norm * (self.G @ (self.norm * v))
+
+    def loss_and_gradient(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        product = self.hessian_product(w, w)
+        return w @ (0.5 * product + self.p), product + self.p
+
+    def restrict(self, columns: Tensor) -> Restricted:
+        return Quadratics(
+            self.G[columns[..., None], columns[:, None]], self.unit * self.corr[columns]
+        )
+
+    def gram(self, index: Tensor) -> Tensor:
+        return self.G[index[:, None], index]
+
+    def gram_rows(self, index: Tensor, width: int) -> Iterator[tuple[slice, Tensor]]:
+        yield slice(None), self.G[index]
+
+    def residual_correlation(self, support: Tensor, v: Tensor) -> Tensor:
+        return self.corr - v @ self.G[support]

@@ -1,0 +1,76 @@
+"""A sparse design matrix. It stays sparse: only a few columns at a time are ever made dense."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .design import ALL, Design
+
+
+def from_torch(X: Tensor) -> Any:
+    entries = X.detach().cpu().to_sparse_coo().coalesce()
+    values, indices = entries.values().double().numpy(), tuple(entries.indices().numpy())
+    return scipy.sparse.coo_array((values, indices), shape=tuple(X.shape))
+
+
+def _key(columns: Tensor | slice) -> Any:
+    return columns.numpy() if isinstance(columns, Tensor) else columns
+
+
+class SparseDesign(Design):
+    """A SciPy matrix of any format, held by columns on the CPU."""
+
+    is_sparse = True
+
+    def __init__(self, X: Any) -> None:
+        super().__init__(X.shape, torch.device("cpu"))
+        self.given, self.X = X, scipy.sparse.csc_array(X, dtype=np.float64)
+        if not self.X.has_canonical_format:
+            self.X = self.X.copy()  # it may share the user's arrays
+            self.X.sum_duplicates()
+
+    def by_rows(self) -> Any:
+        given = self.given
+        ready = given.format == "csr" and given.dtype == np.float64
+        return given if ready else self.X.tocsr()
+
+    def _select(self, columns: Tensor | slice) -> Any:
+        return self.X if columns is ALL else self.X[:, _key(columns)]
+
+    def check_finite(self) -> None:
+        for position in np.flatnonzero(~np.isfinite(self.X.data))[:1]:
+            column = np.searchsorted(self.X.indptr, position, side="right") - 1
+            where = f"X[{self.X.indices[position]}, {column}]"
+            raise ValueError(f"{where} is {self.X.data[position]}; X must be finite.")
+
+    def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
+        part = self._select(columns)
+        return torch.from_numpy((part if rows is ALL else part[rows]).toarray())
+
+    def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:
+        return torch.from_numpy(self._select(columns).T @ V.numpy().T).T
+
+    def product(self, w: Tensor) -> Tensor:
+        used = np.flatnonzero(w.reshape(self.n, -1).any(1))
+        return torch.from_numpy(self.X[:, used] @ w.numpy()[used])
+
+    def moments(self, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        X = self.X
+        with np.errstate(over="ignore"):
+            squares = scipy.sparse.csc_array((X.data**2, X.indices, X.indptr), shape=X.shape)
+        return self.left_product(V), torch.from_numpy(squares.T @ V[0].numpy())
+
+    def origin(self, row: int) -> Tensor:
+        return torch.zeros(self.n, dtype=self.dtype)  # any other would fill the matrix in
+
+    def cross(
+        self, left: Tensor, right: Tensor | slice, weight: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """X[:, left]ᵀ·diag(weight)·X[:, right], and the weighted sums of both sets of columns."""
+        A, B, scale = self._select(left), self._select(right), weight.numpy()
+        sums = A.T @ scale, B.T @ scale
+        A.data *= scale[A.indices]
+        return torch.from_numpy((A.T @ B).toarray(order="C")), *map(torch.from_numpy, sums)  # type: ignore[return-value]

@@ -1,0 +1,123 @@
+"""Fitting any problem on given supports, within the bounds."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem.base import Problem, support_of
+from ..problem.budget import Budget
+from ..problem.newton import minimise
+from .run import Iterate
+
+_BATCH_ENTRIES = 1 << 21
+
+
+class Fit(NamedTuple):
+    support: np.ndarray  # increasing
+    lead: Tensor
+    v: Tensor  # (support, classes): the coefficients times their columns' norms
+    value: float  # the loss plus the penalty
+
+
+class Fitter:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget = problem, budget
+        self.lower, self.upper = budget.scaled(problem.norm * problem.usable).bounds(problem.norm)
+        self.kept = (
+            np.empty(0, np.int64) if budget.keep is None else np.flatnonzero(budget.keep.cpu())
+        )
+        self._eps = torch.finfo(problem.dtype).eps
+
+    def tolerance(self, fit: Fit) -> float:
+        return self._eps**0.7 * abs(fit.value) if math.isfinite(fit.value) else 0.0
+
+    def improves(self, fit: Fit, on: Fit) -> bool:
+        return fit.value < on.value - self.tolerance(on)
+
+    def at(self, w: Tensor) -> Fit:
+        """A point to start fits from. Its value is not computed."""
+        support = support_of(w)
+        v = w.view(len(w), -1)[support] * self.problem.norm[support, None]
+        return Fit(support.cpu().numpy(), self.problem.lead_for(w), v, math.inf)
+
+    def coef(self, fit: Fit) -> Tensor:
+        w, support = self.problem.zeros(), torch.as_tensor(fit.support, device=fit.v.device)
+        w.view(len(w), -1)[support] = fit.v * self.problem.inverse_norm[support, None]
+        return w
+
+    def iterate(self, fit: Fit) -> Iterate:
+        return Iterate(self.coef(fit), fit.v.new_tensor(fit.value), fit.v.new_zeros(()))
+
+    def points(self, fit: Fit, columns: np.ndarray) -> Tensor:
+        """The fit as restricted points on each row of `columns`."""
+        place = np.searchsorted(fit.support, columns)
+        place[np.append(fit.support, -2)[place] != columns] = len(fit.support)
+        v = torch.nn.functional.pad(fit.v, (0, 0, 0, 1))[
+            torch.as_tensor(place, device=fit.v.device)
+        ]
+        return torch.cat([fit.lead.expand(len(columns), -1), v.flatten(1)], 1)
+
+    def bounds(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Bounds on restricted points, which hold padding at zero."""
+
+        def widen(bound: Tensor, lead: float) -> Tensor:
+            own = (
+                bound[columns]
+                .masked_fill(columns < 0, 0)
+                .repeat_interleave(self.problem.classes, 1)
+            )
+            return torch.nn.functional.pad(own, (self.problem.lead, 0), value=lead)
+
+        return widen(self.lower, -math.inf), widen(self.upper, math.inf)
+
+    def best(
+        self, supports: Sequence[np.ndarray], start: Fit, bar: float = math.inf, hasty: bool = False
+    ) -> Fit:
+        """The best of the supports, each joined by the kept columns and fitted from `start`.
+
+        It is exact only if it is below `bar`. When fits are too large for one batch, `hasty`
+        settles for the first batch that gets there.
+        """
+        supports = [
+            np.union1d(support, self.kept) if len(self.kept) else np.sort(support)
+            for support in supports
+        ]
+        width = max(map(len, supports))
+        batch = max(
+            1, _BATCH_ENTRIES // ((self.problem.rows + width) * (width + 1) * self.problem.classes)
+        )
+        best = start._replace(value=math.inf)
+        for first in range(0, len(supports), batch):
+            fit = self._best_of_batch(supports[first : first + batch], start, min(bar, best.value))
+            best = fit if fit.value < best.value or first == 0 else best
+            if hasty and best.value < bar:
+                break
+        return best
+
+    def _best_of_batch(self, supports: Sequence[np.ndarray], start: Fit, bar: float) -> Fit:
+        problem, lam = self.problem, self.budget.lam
+        table = np.full((len(supports), max(map(len, supports))), -1)
+        for row, support in zip(table, supports, strict=True):
+            row[: len(support)] = support
+        columns = torch.as_tensor(table, device=problem.device)
+        restricted, x = problem.restrict(columns), self.points(start, table)
+        if problem.convex and len(start.support):
+            # Dropping one of two large, opposed weights can leave a start far worse than none.
+            cold = torch.zeros_like(x)
+            x = torch.where((restricted.value(x) <= restricted.value(cold))[:, None], x, cold)
+        bounds = self.bounds(columns) if self.budget.box or (table < 0).any() else (None, None)
+        bars = bar - lam * (columns >= 0).sum(1).to(x.dtype) if math.isfinite(bar) else None
+        x, loss = minimise(restricted, x, bounds[0], bounds[1], bars)
+        v = x[:, problem.lead :].unflatten(1, (table.shape[1], problem.classes))
+        used = v.any(2)
+        value = loss + lam * used.sum(1).to(x.dtype)
+        winner = int(value.argmin())
+        stays = used[winner].cpu().numpy() | np.isin(table[winner], self.kept)
+        lead = x[winner, : problem.lead]
+        return Fit(
+            table[winner][stays], lead, v[winner][torch.as_tensor(stays)], float(value[winner])
+        )
