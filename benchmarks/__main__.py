@@ -30,6 +30,11 @@ BENCHMARKS = {
     "asbcdht_figures": "paper_stochastic",
     "text_errors": "paper_stochastic",
     "epoch_speed": "paper_stochastic",
+    "prune_layers": "pruning",
+    "prune_whole": "pruning",
+    "encoding": "dictionaries",
+    "atoms": "dictionaries",
+    "learning": "dictionaries",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

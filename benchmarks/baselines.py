@@ -49,9 +49,8 @@ def half(lam: float) -> Prox:
 def _start(X: Array) -> tuple[Array, float]:
     """The paper's starting point, and the step 1/L."""
     gram = X @ X.T if len(X) < X.shape[1] else X.T @ X
-    return 1e-7 * np.random.default_rng(0).standard_normal(X.shape[1]), 1 / np.linalg.eigvalsh(
-        gram
-    )[-1]
+    start = np.random.default_rng(0).normal(0, 1e-7, X.shape[1])
+    return start, 1 / np.linalg.eigvalsh(gram)[-1]
 
 
 def pgm(

@@ -40,15 +40,16 @@ def _l0learn_path(X: Any, y: np.ndarray, s: int) -> list[np.ndarray]:
 
     dense = np.array(X.toarray() if scipy.sparse.issparse(X) else X, order="F")
     gamma = 0.5 / len(y)  # it penalises weights on columns of norm 1
-    settings = {
+    settings: dict[str, Any] = {
         "num_gamma": 2,
         "gamma_max": 1.01 * gamma,
         "gamma_min": gamma,
         "max_support_size": s,
     }
-    path = fastsparsegams.fit(
-        dense, 2 * y - 1, loss="Logistic", penalty="L0L2", algorithm="CDPSI", **settings
-    )
+    settings["algorithm"] = (
+        "CDPSI" if len(y) < 1000 else "CD"
+    )  # its swaps take minutes on more rows
+    path = fastsparsegams.fit(dense, 2 * y - 1, loss="Logistic", penalty="L0L2", **settings)
     return [np.flatnonzero(column) for part in path.coeffs for column in part.toarray().T]
 
 
@@ -106,7 +107,7 @@ def news20(options: Namespace) -> None:
     tenth = np.random.default_rng(0).permutation(len(y))[: len(y) // 10]
 
     def row(method: str) -> list[Any]:
-        settings = {"effort": 0} if method == "dec" else {"max_passes": 6}
+        settings: dict[str, Any] = {"effort": 0} if method == "dec" else {"max_passes": 6}
         fit, results = partial(l0.solve, s=200, method=method, **MODEL, **settings), []
         fit(X[tenth], y[tenth], s=2)
         memory = extra_memory(lambda: results.append(timed(fit, X, y)))

@@ -70,3 +70,11 @@ class History(NamedTuple):
     jump: Tensor
     sketch: Tensor
     merit: Tensor
+
+
+class Pursuit(NamedTuple):
+    """Supports with their optimal weights."""
+
+    support: Tensor  # (batch, slots) column of each slot, or -1
+    weights: Tensor  # (batch, slots), zero in an empty slot
+    value: Tensor  # (batch,) ½wᵀGw − cᵀw

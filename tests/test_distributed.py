@@ -6,7 +6,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torchsparse_l0 as l0
-from torchsparse_l0.optim.shards import top_mask
+from torchsparse_l0.ranks import top_mask
 
 from .ranks import assert_same_on_both, on_two_ranks
 from .training import KINDS, assert_equal, groups, make, network, train, weights_of

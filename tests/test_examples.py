@@ -16,6 +16,9 @@ ROOT = Path(__file__).parents[1]
         ("training_loop.py --steps 400", "found 50 of the 50", "runs/*/events*"),
         ("sparse_mlp.py --steps 30", "410 of 8192 weights", None),
         ("svrg_loader.py --epochs 2", "epoch 1: loss 0.1", None),
+        ("prune_transformer.py --steps 5", "1.linear1: 90.0% zeros", "runs/pruning.png"),
+        ("denoise.py --size 64", "after: PSNR 2", "runs/denoising.png"),
+        ("dictionary_loop.py --steps 3", "3000 nonzero codes", None),
     ],
 )
 def test_an_example_runs(command, printed, written, tmp_path, monkeypatch, capsys):

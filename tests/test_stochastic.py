@@ -22,7 +22,7 @@ TORCH_LOSSES = {
 @pytest.mark.parametrize("method", ["sg_ht", "svrg_ht", "asbcdht"])
 @pytest.mark.parametrize("loss", TORCH_LOSSES)
 @pytest.mark.parametrize(
-    ("sparse", "budget"), [(False, {"s": 5}), (True, {"s": 5}), (False, {"lam": 0.0002})]
+    ("sparse", "budget"), [(False, {"s": 5}), (True, {"s": 5}), (False, {"lam": 0.00005})]
 )
 def test_the_kernel_follows_the_optimizer_step_for_step(method, loss, sparse, budget):
     X, y, _ = data(loss, m=30, n=90)
@@ -39,7 +39,7 @@ def test_the_kernel_follows_the_optimizer_step_for_step(method, loss, sparse, bu
         nn.Parameter(stepper.intercept.clone()),
     )
     kind = {"sg_ht": l0.IHTOptimizer, "svrg_ht": l0.SVRGHTOptimizer, "asbcdht": l0.ASBCDHTOptimizer}
-    optimizer = kind[method]([{"params": [W], **budget}, {"params": [b]}], lr=2**-7)
+    optimizer = kind[method]([{"params": [W], **budget}, {"params": [b]}], lr=2**-9)
 
     def batch_loss(rows=slice(None)):
         return TORCH_LOSSES[loss](X[rows] @ W + b, y[rows]) + 0.05 * W.square().sum()
@@ -55,7 +55,7 @@ def test_the_kernel_follows_the_optimizer_step_for_step(method, loss, sparse, bu
             else (0, 90)
         )
         optimizer.step(lambda rows=rows: batch_loss(rows[0]))
-        stepper.take_steps(rows, np.array([block]), 2**-7)
+        stepper.take_steps(rows, np.array([block]), 2**-9)
         if sparse and not torch.equal(stepper.v != 0, W != 0):  # rounding may break a near tie
             torch.testing.assert_close(stepper.v.abs().sort().values, W.data.abs().sort().values)
             stepper.v.copy_(W.data)

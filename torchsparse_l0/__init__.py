@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .dictionary.encode import sparse_encode as sparse_encode
+    from .dictionary.learning import DictionaryLearning as DictionaryLearning
     from .ops import best_support as best_support
     from .ops import hard_threshold as hard_threshold
     from .ops import prox_l0 as prox_l0
@@ -11,6 +13,10 @@ if TYPE_CHECKING:
     from .optim.dec import DECOptimizer as DECOptimizer
     from .optim.iht import IHTOptimizer as IHTOptimizer
     from .optim.svrg import SVRGHTOptimizer as SVRGHTOptimizer
+    from .pruning.layer import prune_layer as prune_layer
+    from .pruning.model import PruningReport as PruningReport
+    from .pruning.model import hold_zeros as hold_zeros
+    from .pruning.model import prune_model as prune_model
     from .solvers.result import Result as Result
     from .solvers.solve import solve as solve
     from .solvers.stationarity import Stationarity as Stationarity
@@ -28,6 +34,10 @@ _MODULES = {
     "solvers.result": ["Result"],
     "solvers.solve": ["solve"],
     "solvers.stationarity": ["stationarity", "Stationarity"],
+    "pruning.model": ["prune_model", "hold_zeros", "PruningReport"],
+    "pruning.layer": ["prune_layer"],
+    "dictionary.encode": ["sparse_encode"],
+    "dictionary.learning": ["DictionaryLearning"],
 }
 
 __all__ = sorted(name for names in _MODULES.values() for name in names)

@@ -1,7 +1,7 @@
 """Plain PyTorch kernels for any device. Their docstrings are the contract for every back end."""
 
 from .enumerator import best_support
-from .exchange import exchange_scan, exchange_walk
+from .exchange import exchange_scan, exchange_walk, pursue
 from .prox import prox_l0
 from .shadow import shadow_step
 from .threshold import hard_threshold
@@ -12,5 +12,6 @@ __all__ = [
     "exchange_walk",
     "hard_threshold",
     "prox_l0",
+    "pursue",
     "shadow_step",
 ]

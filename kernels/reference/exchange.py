@@ -18,7 +18,7 @@ A column that lies in the span of the others never enters; in a starting support
 import torch
 from torch import Tensor
 
-from ..common import DRIFT, Walk, dependence_floor
+from ..common import DRIFT, Pursuit, Walk, dependence_floor
 
 _POLL = 32  # moves between checks that some walk is still going
 
@@ -155,3 +155,28 @@ def exchange_walk(
         if move % _POLL == _POLL - 1 and not going.any():
             break
     return Walk(best, value, made)
+
+
+def pursue(
+    gram: Tensor, corr: Tensor, support: Tensor, least_gain: Tensor, goal: Tensor
+) -> Pursuit:
+    """Forward selection: fill the slots in order, each with the column that gains most.
+
+    The columns of `support` go in first. Then a problem stops once its value is at most its
+    `goal`, or no column gains more than its `least_gain`. The result's empty slots come last.
+    """
+    sweep = _Sweep(gram, corr, support)
+    going = torch.ones_like(sweep.each, dtype=torch.bool)
+    for _ in range(support.shape[1]):
+        empty, slot = (sweep.support < 0).max(1)
+        gain, column = torch.where(sweep.d > sweep.floor, 0.5 * sweep.r**2 / sweep.d, 0).max(1)
+        going &= empty & (sweep.value > goal) & (gain > least_gain)
+        sweep.add(slot, column, going)
+        sweep.d[sweep.each, column] *= ~going
+        sweep.value -= gain * going
+    return Pursuit(*close_gaps(sweep.support, sweep.table[..., -1]), sweep.value)
+
+
+def close_gaps(support: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    order = (support < 0).to(torch.int8).argsort(dim=1, stable=True)
+    return support.gather(1, order), weights.gather(1, order)

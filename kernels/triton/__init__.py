@@ -3,6 +3,7 @@
 from .enumerator import best_support
 from .exchange import exchange_scan, exchange_walk
 from .prox import prox_l0
+from .pursuit import pursue
 from .shadow import shadow_step
 from .threshold import hard_threshold
 
@@ -12,5 +13,6 @@ __all__ = [
     "exchange_walk",
     "hard_threshold",
     "prox_l0",
+    "pursue",
     "shadow_step",
 ]

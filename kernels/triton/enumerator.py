@@ -6,9 +6,10 @@ registers. A second kernel picks the winner among a problem's programs and solve
 """
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..common import TIE_BREAK
 from .runtime import launch

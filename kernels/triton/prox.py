@@ -1,9 +1,10 @@
 """The ℓ0 proximal operator in Triton."""
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from .runtime import launch
 

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
+
 import triton
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)

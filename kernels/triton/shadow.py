@@ -1,9 +1,10 @@
 """The dense part of DEC's step without a closure, in Triton."""
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..common import MEAN_DECAY, SKETCH_DECAY, SQUARE_DECAY, TINY, History
 from .runtime import launch

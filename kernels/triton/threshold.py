@@ -6,9 +6,10 @@ no atomics, so the order of ties does not depend on the order in which programs 
 """
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..common import KEY_FORMATS
 from .runtime import launch

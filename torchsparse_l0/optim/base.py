@@ -13,10 +13,12 @@ from torch.optim import Optimizer
 from ..checks import check_count
 from ..logs import check_writer, log_step
 from ..problem.budget import check_one_budget
+from ..problem.weight_budget import BUDGETS
+from ..ranks import total
 from . import persistence
 from .closures import Closure, mean_loss
-from .groups import BUDGETS, Group, check_group, complete, is_dense
-from .shards import local, shard_group, total
+from .groups import Group, check_group, complete, is_dense
+from .shards import local, shard_group
 from .units import Unit, moving_units, new_buffer, state_dtype
 
 

@@ -10,7 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from .shards import is_dtensor, shard_group, total
+from ..ranks import total
+from .shards import is_dtensor, shard_group
 
 
 @contextmanager

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.common import MEAN_DECAY, SQUARE_DECAY, TINY, History, wide_dtype
-from .shards import top_mask, total
+from ..ranks import top_mask, total
 from .units import Unit
 from .working_sets import block_limit, working_sets
 

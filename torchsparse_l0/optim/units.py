@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..backends import select_kernels
-from .groups import Group, is_dense, kept, row_length, slack
-from .shards import local, shard_group, top_mask, total
+from ..problem.weight_budget import kept, row_length
+from ..ranks import top_mask, total
+from .groups import Group, is_dense, slack
+from .shards import local, shard_group
 
 States = Mapping[Tensor, dict[str, Any]]
 

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ranks import total
 from .base import NonFinite, SparseOptimizer
 from .closures import Closure, buffers_kept, mean_loss
-from .shards import shard_group, total
+from .shards import shard_group
 from .units import new_buffer
 
 

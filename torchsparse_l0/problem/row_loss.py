@@ -162,11 +162,13 @@ class RestrictedRows:
         self.problem, self.base = problem, base
         lead, (batch, k) = int(problem.fit_intercept), columns.shape
         self.Z = problem.weight.new_ones(batch, lead + k, problem.rows)
-        if k:
-            distinct, position = columns.clamp(min=0).unique(return_inverse=True)
-            taken = problem.Z.take(distinct).T.contiguous()
-            for own, index in zip(self.Z, position, strict=True):
-                torch.index_select(taken, 0, index, out=own[lead:])
+        distinct, position = columns.clamp(min=0).unique(return_inverse=True)
+        width = max(1, _LINE_ENTRIES // problem.rows)
+        for first in range(0, len(distinct), width):
+            taken = problem.Z.take(distinct[first : first + width]).T.contiguous()
+            which, slot = ((position >= first) & (position < first + width)).nonzero().T
+            rows = taken.index_select(0, position[which, slot] - first)
+            self.Z.flatten(0, 1).index_copy_(0, which * (lead + k) + lead + slot, rows)
         share = torch.nn.functional.pad(problem.ridge_share[columns], (lead, 0))
         self.share = share.repeat_interleave(problem.classes, 1)
 

@@ -19,6 +19,7 @@ from .search import Search
 # What one epoch would cost anyway buys an exhaustive search of this size.
 _ENUMERATED_COLUMNS = 20
 _EXHAUSTIVE_WORK = 5_000_000
+_PENALTY_STEP, _PENALTY_LEVELS = 2.0, 12
 
 
 def dec(
@@ -33,14 +34,40 @@ def dec(
     """Search for the best support. Every move is valued with all other weights refitted."""
     if not (isinstance(problem, StandardForm) and budget.plain):
         return NewtonSearch(problem, budget, run, n_random, n_greedy).explore(init)
-    search = Search(
-        problem, budget, starting_support(problem, budget, init), run, n_random, n_greedy
-    )
+    start = starting_support(problem, budget, init)
+    search = Search(problem, budget, start, run, n_random, n_greedy)
+    if budget.lam and init is None:
+        _follow_penalty_down(search)
     reason = _explore(search)
     best = search.best
     support = torch.as_tensor(best.support, device=problem.device)
     weights, _ = problem.refine(support, best.factor, best.weights)
     return Outcome(problem.to_coef(support, weights), reason)
+
+
+def _follow_penalty_down(search: Search) -> None:
+    """Descend under a few higher penalties first.
+
+    Exchanges then mend early choices while the support is small. Added all at once, columns fit
+    each other's mistakes, and the result is a far worse local optimum.
+    """
+    problem, run = search.problem, search.run
+    level = max(search.lam, 0.5 * float(problem.corr.abs().max()) ** 2 / _PENALTY_STEP)
+    count = (
+        min(_PENALTY_LEVELS, int(math.log(level / search.lam, _PENALTY_STEP))) if search.lam else 0
+    )
+    for lam in np.geomspace(level, search.lam, count, endpoint=False) if count else ():
+        quiet = Run(run.kernels)
+        easier = Search(
+            problem, Budget(problem.n, lam * problem.unit**2), search.best.support, quiet, 0, 0
+        )
+        easier.pool = search.pool
+        easier.descend()
+        search.pool, run.n_iter = easier.pool, run.n_iter + quiet.n_iter
+        search.offer(search.pool.to_slots(easier.best.support, len(easier.best.support)))
+        search.record()
+        if run.expired():
+            return
 
 
 def _explore(search: Search) -> str:

@@ -1,0 +1,126 @@
+"""Sparse coding and dictionary learning against SPAMS and scikit-learn."""
+
+import time
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.decomposition import MiniBatchDictionaryLearning
+from sklearn.feature_extraction.image import extract_patches_2d
+
+import torchsparse_l0 as l0
+
+from .measure import race, table
+
+
+def patches(names: tuple[str, ...], count: int) -> np.ndarray:
+    """8×8 patches of scikit-image's photographs, less their means."""
+    from skimage import color, data
+
+    images = [getattr(data, name)() for name in names]
+    grey = [color.rgb2gray(image) if image.ndim == 3 else image / 255 for image in images]
+    parts = [
+        extract_patches_2d(g, (8, 8), max_patches=count // len(names), random_state=0) for g in grey
+    ]
+    X = np.random.default_rng(0).permutation(np.concatenate(parts).reshape(-1, 64))
+    return X - X.mean(1, keepdims=True)
+
+
+_TRAIN, _TEST = ("camera", "astronaut", "coffee", "brick"), ("chelsea", "coins", "rocket", "grass")
+
+
+def _spams_codes(X: np.ndarray, D: np.ndarray) -> Any:
+    import spams
+
+    return spams.omp(X.T, np.asfortranarray(D.T), L=8, numThreads=torch.get_num_threads()).T
+
+
+def _residual(X: np.ndarray, codes: Any, D: np.ndarray) -> float:
+    return float(np.sum((X - codes @ D) ** 2))
+
+
+def encoding(_: Namespace) -> None:
+    X = patches(_TRAIN, 20_000)
+    D = l0.DictionaryLearning(256, s=8, batch_size=1000, max_iter=3, effort=0).fit(X).components_
+    methods: dict[str, Any] = {"SPAMS": partial(_spams_codes, X, D)}
+    methods |= {f"`effort={e}`": partial(l0.sparse_encode, X, D, s=8, effort=e) for e in (0, 1, 4)}
+    times, residuals = (
+        race(*methods.values(), rounds=5),
+        [_residual(X, f(), D) for f in methods.values()],
+    )
+    rows = (
+        [n, 1e3 * t, t / times[0], r / residuals[0]]
+        for n, t, r in zip(methods, times, residuals, strict=True)
+    )
+    table(["method", "ms", "time over SPAMS's", "squared residual over SPAMS's"], rows)
+
+
+def planted_dictionary(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """1,500 signals of 3 of 50 atoms in 20 dimensions, with noise at 20 dB."""
+    rng = np.random.default_rng(seed)
+    D = rng.standard_normal((50, 20))
+    D /= np.linalg.norm(D, axis=1, keepdims=True)
+    X = (rng.standard_normal((1500, 50)) * (rng.random((1500, 50)).argsort(1) < 3)) @ D
+    return X + 0.1 * X.std() * rng.standard_normal(X.shape), D
+
+
+def recovered(learned: np.ndarray, D: np.ndarray) -> float:
+    return float((np.abs(learned @ D.T).max(0) > 0.99).mean())
+
+
+def atoms(_: Namespace) -> None:
+    draws = map(planted_dictionary, range(10))
+    shares = [recovered(l0.DictionaryLearning(50, s=3).fit(X).components_, D) for X, D in draws]
+    table(
+        ["atoms recovered in ten draws", "%"],
+        [["mean", 100 * np.mean(shares)], ["worst", 100 * min(shares)]],
+    )
+
+
+def learning(_: Namespace) -> None:
+    """Four seconds each. All dictionaries are scored by SPAMS's OMP on other photographs."""
+    import spams
+
+    X, test, seconds = patches(_TRAIN, 40_000), patches(_TEST, 20_000), 4
+
+    def by_scikit_learn() -> np.ndarray:
+        model, end = (
+            MiniBatchDictionaryLearning(256, alpha=0.1, fit_algorithm="cd", random_state=0),
+            time.perf_counter() + seconds,
+        )
+        for batch in np.array_split(X, len(X) // 256):
+            if time.perf_counter() < end:
+                model.partial_fit(batch)
+        return model.components_
+
+    def by_spams(**settings: Any) -> np.ndarray:
+        return spams.trainDL(
+            X.T, K=256, iter=-seconds, verbose=False, numThreads=torch.get_num_threads(), **settings
+        ).T
+
+    def ours(**settings: Any) -> np.ndarray:
+        return (
+            l0.DictionaryLearning(256, s=8, max_iter=1000, time_limit=seconds, **settings)
+            .fit(X)
+            .components_
+        )
+
+    l0.sparse_encode(X[:9], X[:99], s=2)
+    methods: dict[str, Any] = {
+        "scikit-learn": by_scikit_learn,
+        "SPAMS, ℓ1": partial(by_spams, lambda1=0.1),
+        "SPAMS, ℓ0": partial(by_spams, lambda1=8, mode=3),
+        "ours, defaults": ours,
+        "ours, `batch_size=1000, effort=0`": partial(ours, batch_size=1000, effort=0),
+    }
+
+    def score(D: np.ndarray) -> float:
+        D = D / np.linalg.norm(D, axis=1, keepdims=True)
+        return 100 * _residual(test, _spams_codes(test, D), D) / np.sum(test**2)
+
+    table(
+        ["method", "held-out squared residual, % of signal"],
+        ([n, score(f())] for n, f in methods.items()),
+    )

@@ -1,0 +1,152 @@
+"""Sparse coding."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import select_kernels
+from ..checks import as_tensor, check_count, check_finite, check_number
+from ..kernels.common import Pursuit, wide_dtype
+from ..problem.budget import check_one_budget
+from ..problem.columns import stable_norm
+from ..solvers.batch import Batch, largest_slots, scatter
+
+_CHUNK_ENTRIES = 1 << 19
+_STATE_ENTRIES = 1 << 24
+_MOVES_PER_ATOM = 1.25  # for each unit of effort
+
+
+def read_matrix(name: str, values: Any) -> Tensor:
+    matrix = as_tensor(name, values).detach()
+    if matrix.dim() != 2 or matrix.is_complex() or matrix.layout != torch.strided:
+        raise ValueError(
+            f"{name} must be a dense, real matrix, but it has shape {tuple(matrix.shape)}."
+        )
+    return matrix
+
+
+class Coder:
+    """Codes signals on one dictionary. Weights are for its atoms scaled to norm 1."""
+
+    def __init__(
+        self, D: Tensor, s: Any, lam: Any, max_error: Any, effort: Any, backend: str
+    ) -> None:
+        name = check_one_budget(s=s, lam=lam, max_error=max_error)
+        self.slots = min(*D.shape, check_count("s", s) if name == "s" else len(D))
+        self.lam = check_number("lam", lam) if name == "lam" else 0.0
+        self.max_error = check_number("max_error", max_error) if name == "max_error" else None
+        self.effort, self.kernels = (
+            check_number("effort", effort),
+            select_kernels(backend, D.device),
+        )
+        D = D.to(wide_dtype(D.device))
+        self.norm = stable_norm(D.T)
+        self.inverse_norm = torch.where(self.norm > 0, 1 / self.norm, 0)
+        self.atoms = D * self.inverse_norm[:, None]
+        self.gram = self.atoms @ self.atoms.T
+        self.gram.diagonal().copy_(self.norm > 0)
+        self._per_problem = backend in ("torch", "triton") or D.device.type != "cpu"
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        n = len(self.gram)
+        size = (
+            _STATE_ENTRIES // (n + self.slots) // (self.slots + 3)
+            if self._per_problem
+            else _CHUNK_ENTRIES // n
+        )
+        return (slice(top, top + max(size, 1)) for top in range(0, count, max(size, 1)))
+
+    def code(self, signals: Tensor, start: Tensor | None = None) -> Pursuit:
+        """The better of forward selection and the warm start, improved by exchanges."""
+        batch = Batch(self.kernels, self.gram, signals @ self.atoms.T)
+        goal = None if self.max_error is None else 0.5 * (self.max_error - signals.square().sum(1))
+        best = batch.pursue(
+            signals.new_full((len(signals), self.slots), -1, dtype=torch.int64), self.lam, goal
+        )
+        if start is not None:
+            best = self._better(batch.pursue(start, self.lam, goal), best, goal)
+        size = int((best.support >= 0).sum(1).max()) if self.effort else 0
+        moves = math.ceil(self.effort * _MOVES_PER_ATOM * max(size, 4))
+        if size and goal is None:
+            walked = batch.walk(best.support[:, : size + 2], moves, self.lam)
+            best = batch.fit(
+                torch.nn.functional.pad(walked, (0, self.slots - walked.shape[1]), value=-1)
+            )
+        elif size and goal is not None:
+            best = self._shrink(batch, best, goal, moves)
+        return best
+
+    def _better(self, a: Pursuit, b: Pursuit, goal: Tensor | None) -> Pursuit:
+        extra = ((a.support >= 0).sum(1) - (b.support >= 0).sum(1)).to(a.value)
+        wins = a.value + self.lam * extra <= b.value
+        if goal is not None:
+            wins = torch.where((a.value <= goal) & (extra != 0), extra < 0, wins)
+        return Pursuit(
+            *(
+                torch.where(wins.view(-1, *[1] * (x.dim() - 1)), x, y)
+                for x, y in zip(a, b, strict=True)
+            )
+        )
+
+    def _shrink(self, batch: Batch, best: Pursuit, goal: Tensor, moves: int) -> Pursuit:
+        """Drop an atom and exchange the others, for as long as the error bound is still met."""
+        rows = (best.support[:, 0] >= 0).nonzero()[:, 0]
+        while len(rows):
+            support, part = best.support[rows], batch.take(rows)
+            support.scatter_(1, (support >= 0).sum(1, keepdim=True) - 1, -1)
+            trial = part.fit(part.exchange(support, moves))
+            met = trial.value <= goal[rows]
+            for whole, piece in zip(best, trial, strict=True):
+                whole[rows[met]] = piece[met]
+            rows = rows[met & (trial.support[:, 0] >= 0)]
+        return best
+
+
+@torch.no_grad()
+def sparse_encode(
+    X: Any,
+    D: Any,
+    *,
+    s: int | None = None,
+    lam: float | None = None,
+    max_error: float | None = None,
+    effort: float = 1,
+    init: Any = None,
+    backend: str = "auto",
+) -> Any:
+    """Codes C with X ≈ C·D. The rows of X are signals, and the rows of D are atoms of any norm.
+
+    Give one budget per signal: `s` atoms; a price `lam` per atom on ½‖x − cD‖²; or `max_error`,
+    for the fewest atoms with ‖x − cD‖² at most that. `effort=0` is order-recursive matching
+    pursuit, and more effort adds exchanges of atoms. The codes are never worse than those in
+    `init`, if they meet the budget. Signals are coded in chunks, in constant working memory.
+    """
+    signals, atoms = read_matrix("X", X), read_matrix("D", D)
+    if signals.shape[1] != atoms.shape[1] or not atoms.numel():
+        raise ValueError(
+            f"X has shape {tuple(signals.shape)} and D has shape {tuple(atoms.shape)}; the rows of "
+            "both must have one length, and D cannot be empty."
+        )
+    check_finite("D", atoms)
+    coder = Coder(atoms.to(signals.device), s, lam, max_error, effort, backend)
+    dtype = signals.dtype if signals.is_floating_point() else coder.atoms.dtype
+    shape = (len(signals), len(atoms))
+    start = None if init is None else read_matrix("init", init)
+    if start is not None and start.shape != shape:
+        raise ValueError(f"init has shape {tuple(start.shape)}; it must be {shape}.")
+    codes = signals.new_empty(shape, dtype=dtype)
+    for rows in coder.chunks(len(signals)):
+        chunk, warm = signals[rows].to(coder.atoms.dtype), None
+        if not chunk.sum().isfinite():
+            check_finite("X", chunk, rows.start)
+        if start is not None:
+            check_finite("init", start[rows], rows.start)
+            warm = largest_slots(start[rows].to(chunk) * coder.norm, coder.slots)
+        codes[rows] = 0
+        if coder.slots:
+            support, weights, _ = coder.code(chunk, warm)
+            scatter(support, weights * coder.inverse_norm[support], codes[rows])
+    return codes if isinstance(X, Tensor) else codes.numpy()

@@ -1,0 +1,43 @@
+"""Sums and exact selection across the ranks of a process group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .kernels.common import magnitude_keys
+
+_DIGIT = 11  # bits of the keys that one histogram settles
+
+
+def total(values: Tensor, group: Any) -> Tensor:
+    """Sum over the group's ranks, in place. Without a group, nothing happens."""
+    if group is not None:
+        dist.all_reduce(values, group=group)
+    return values
+
+
+def top_mask(x: Tensor, s: int, sizes: Sequence[int], group: Any) -> Tensor:
+    """Mark this rank's share of the s largest magnitudes on all ranks.
+
+    `x` joins the shards, of the given sizes, of one or more tensors. Only histograms of the keys
+    travel. Ties fall as they would unsharded: by tensor, then by rank, then by index.
+    """
+    keys = magnitude_keys(x).long()
+    cutoff, wanted = keys.new_zeros(()), keys.new_tensor(s)
+    for shift in range((8 * x.element_size() - 2) // _DIGIT * _DIGIT, -1, -_DIGIT):
+        leading = keys >> shift
+        match = leading >> _DIGIT == cutoff
+        counts = keys.new_zeros(1 << _DIGIT).scatter_add_(0, leading % (1 << _DIGIT), match.long())
+        from_top = total(counts, group).flip(0).cumsum(0)
+        passed = from_top < wanted
+        wanted = wanted - (from_top * passed).max()
+        cutoff = (cutoff << _DIGIT) + (1 << _DIGIT) - 1 - passed.sum()
+    tied, rank = (keys == cutoff).split(list(sizes)), dist.get_rank(group)
+    ties = keys.new_zeros(len(sizes), dist.get_world_size(group))
+    ties[:, rank] = torch.stack([part.sum() for part in tied])
+    earlier = total(ties, group).flatten().cumsum(0).view_as(ties) - ties
+    first = [part & (part.cumsum(0) <= wanted - earlier[i, rank]) for i, part in enumerate(tied)]
+    return (keys > cutoff) | torch.cat(first)

@@ -1,0 +1,77 @@
+"""Many problems ½wᵀGw − cᵀw that share the Gram matrix G, whose diagonal is 1."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import Kernels
+from ..kernels.common import Pursuit
+
+_TENURE = (6, 2)
+_STATE_ENTRIES = 1 << 24  # of swept state at a time, on the back ends that hold it per problem
+
+
+class Batch(NamedTuple):
+    kernels: Kernels
+    gram: Tensor
+    corr: Tensor
+
+    def _pieces(self, rows: Tensor, slots: int) -> Iterator[Tensor]:
+        return iter(rows.split(1 + _STATE_ENTRIES // (slots * (len(self.gram) + slots))))
+
+    def take(self, rows: Tensor) -> "Batch":
+        return self._replace(corr=self.corr.index_select(0, rows))
+
+    def _tolerance(self) -> Tensor:
+        return (
+            torch.finfo(self.corr.dtype).eps ** 1.5
+            * torch.linalg.vector_norm(self.corr, dim=1) ** 2
+        )
+
+    def pursue(self, start: Tensor, lam: float = 0.0, goal: Tensor | None = None) -> Pursuit:
+        """Complete the supports greedily, while columns pay for `lam` and `goal` is not met."""
+        goal = torch.full_like(self.corr[:, 0], -torch.inf) if goal is None else goal
+        return self.kernels.pursue(
+            self.gram, self.corr, start.contiguous(), self._tolerance() + lam, goal.contiguous()
+        )
+
+    def fit(self, support: Tensor) -> Pursuit:
+        return self.pursue(support, goal=torch.full_like(self.corr[:, 0], torch.inf))
+
+    def walk(self, support: Tensor, moves: int, lam: float = 0.0) -> Tensor:
+        """The best supports on tabu walks. Empty slots may be filled."""
+        frozen = torch.zeros_like(self.corr, dtype=torch.int32)
+        stay = (_TENURE[0], min(_TENURE[1], support.shape[1] // 3))
+        tenure = frozen.new_tensor(stay).repeat(len(support), 1)
+        rules = (
+            frozen,
+            tenure,
+            self._tolerance() * torch.finfo(self.corr.dtype).eps ** -0.7,
+            lam,
+            moves,
+            moves,
+        )
+        return self.kernels.exchange_walk(
+            self.gram, self.corr, support.contiguous(), *rules
+        ).support
+
+    def exchange(self, support: Tensor, moves: int) -> Tensor:
+        """The same, with each support keeping its size. Its empty slots must come last."""
+        sizes, result = (support >= 0).sum(1), support.clone()
+        for size in sizes[sizes > 0].unique().tolist():
+            for rows in self._pieces((sizes == size).nonzero()[:, 0], size):
+                result[rows, :size] = self.take(rows).walk(support[rows, :size], moves)
+        return result
+
+
+def largest_slots(weights: Tensor, slots: int) -> Tensor:
+    """The columns of each row's largest nonzeros, then -1."""
+    size, columns = weights.abs().sort(dim=1, descending=True, stable=True)
+    return columns[:, :slots].masked_fill(size[:, :slots] == 0, -1)
+
+
+def scatter(support: Tensor, weights: Tensor, out: Tensor) -> Tensor:
+    """Add weights held in slots into dense rows."""
+    return out.scatter_add_(1, support.clamp(min=0), weights.to(out.dtype))
