@@ -35,6 +35,10 @@ BENCHMARKS = {
     "encoding": "dictionaries",
     "atoms": "dictionaries",
     "learning": "dictionaries",
+    "path": "selection",
+    "validated": "selection",
+    "support_f1": "selection",
+    "csv_scaling": "selection",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,6 +1,7 @@
 """Sparse coding and dictionary learning against SPAMS and scikit-learn."""
 
 import time
+import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -92,7 +93,8 @@ def learning(_: Namespace) -> None:
         )
         for batch in np.array_split(X, len(X) // 256):
             if time.perf_counter() < end:
-                model.partial_fit(batch)
+                with warnings.catch_warnings(action="ignore"):
+                    model.partial_fit(batch)
         return model.components_
 
     def by_spams(**settings: Any) -> np.ndarray:
@@ -112,8 +114,8 @@ def learning(_: Namespace) -> None:
         "scikit-learn": by_scikit_learn,
         "SPAMS, ℓ1": partial(by_spams, lambda1=0.1),
         "SPAMS, ℓ0": partial(by_spams, lambda1=8, mode=3),
-        "ours, defaults": ours,
-        "ours, `batch_size=1000, effort=0`": partial(ours, batch_size=1000, effort=0),
+        "ours": ours,
+        "ours, on the full batch": partial(ours, batch_size=None),
     }
 
     def score(D: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 import os
 from importlib.util import find_spec
 
+os.environ.setdefault("MPLBACKEND", "agg")
 # Threads that spin while they wait would starve the other test processes.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 

@@ -6,6 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .dictionary.encode import sparse_encode as sparse_encode
     from .dictionary.learning import DictionaryLearning as DictionaryLearning
+    from .estimators.fixed import L0Classifier as L0Classifier
+    from .estimators.fixed import L0Regressor as L0Regressor
+    from .estimators.plots import plot_path as plot_path
+    from .estimators.tuned import L0ClassifierCV as L0ClassifierCV
+    from .estimators.tuned import L0RegressorCV as L0RegressorCV
     from .ops import best_support as best_support
     from .ops import hard_threshold as hard_threshold
     from .ops import prox_l0 as prox_l0
@@ -17,6 +22,7 @@ if TYPE_CHECKING:
     from .pruning.model import PruningReport as PruningReport
     from .pruning.model import hold_zeros as hold_zeros
     from .pruning.model import prune_model as prune_model
+    from .solvers.path import solve_path as solve_path
     from .solvers.result import Result as Result
     from .solvers.solve import solve as solve
     from .solvers.stationarity import Stationarity as Stationarity
@@ -38,6 +44,10 @@ _MODULES = {
     "pruning.layer": ["prune_layer"],
     "dictionary.encode": ["sparse_encode"],
     "dictionary.learning": ["DictionaryLearning"],
+    "solvers.path": ["solve_path"],
+    "estimators.fixed": ["L0Regressor", "L0Classifier"],
+    "estimators.tuned": ["L0RegressorCV", "L0ClassifierCV"],
+    "estimators.plots": ["plot_path"],
 }
 
 __all__ = sorted(name for names in _MODULES.values() for name in names)

@@ -1,26 +1,22 @@
 """The `torchsparse-l0` command. Heavy imports wait until the arguments have been read."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+from ..tables.settings import Settings
+
+_METHODS = "dec iht htp omp greedy_simplex partial_simplex sg_ht svrg_ht asbcdht".split()  # noqa: SIM905
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="torchsparse-l0", description="Sparse regression.")
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="find the columns of a file that best predict a target")
-    fit.add_argument("file", help="a CSV file with a header")
-    fit.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
-    fit.add_argument("-s", type=int, required=True, help="the most columns to use")
-    fit.add_argument("--exclude", action="append", default=[], metavar="COLUMN", help="ignore it")
-    fit.add_argument("--ridge", type=float, default=0.0, help="ℓ2 penalty (default: none)")
-    fit.add_argument("--effort", type=float, default=1, help="how long to search (default: 1)")
-    fit.add_argument("--time-limit", type=float, metavar="SECONDS", help="search for this long")
-    fit.add_argument("--seed", type=int, default=0, help="seed of the search (default: 0)")
-    fit.add_argument("--json", action="store_true", help="print one JSON object")
-    fit.add_argument("--logdir", metavar="DIR", help="write a TensorBoard log there")
-    _add_reading_flags(fit)
-    return parser
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
 def _delimiter(text: str) -> str:
@@ -30,6 +26,43 @@ def _delimiter(text: str) -> str:
     return delimiter
 
 
+def _add_fit_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="CSV or other delimited text, xlsx, Parquet, npz or LIBSVM; also gzipped")
+    add("--target", metavar="COLUMN", help="the column to predict")
+    add("--exclude", action="append", default=[], metavar="COLUMN", help="a column to ignore")
+    budget = command.add_mutually_exclusive_group()
+    budget.add_argument("-s", type=int, help="the most columns to use (default: choose)")
+    budget.add_argument("--lam", type=float, help="the price of a column, instead of -s")
+    add(
+        "--loss",
+        choices=["squared", "logistic", "poisson", "multinomial"],
+        help="default: squared, or for a target of text, classify",
+    )
+    add("--method", choices=_METHODS, default="dec", metavar="NAME", help=", ".join(_METHODS))
+    add("--ridge", type=float, default=0.0, help="L2 penalty (default: none)")
+    add("--effort", type=float, default=1, help="how long to search (default: 1)")
+    add("--time-limit", type=float, metavar="SECONDS", help="search this long, once s is known")
+    add("--seed", type=int, default=0, help="of the search and the folds (default: 0)")
+    add = command.add_argument_group("choosing s").add_argument
+    add("--criterion", choices=["cv", "aic", "bic", "ebic"], default="cv", help="default: cv")
+    add("--folds", type=int, default=5, help="default: 5")
+    add("--rule", choices=["min", "1se"], default="min", help="1se prefers fewer columns")
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of a table")
+    add("--save", metavar="MODEL", help="save the model, as JSON, for predict")
+    add("--plot", metavar="IMAGE", help="save a plot")
+    add("--logdir", metavar="DIR", help="write a TensorBoard log")
+
+
+def _add_predict_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", help="what fit --save wrote")
+    add("file", help="rows to predict; columns are matched by name")
+    add("--output", "-o", metavar="CSV", help="default: standard output")
+    add("--unseen", choices=["error", "baseline"], default="error", help="for a new level of text")
+
+
 def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the file (detected unless given)").add_argument
     add("--delimiter", type=_delimiter, help="one character, or tab or space")
@@ -37,17 +70,57 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1250")
     add("--missing", action="append", default=[], metavar="TEXT", help="a mark of a missing value")
     add("--text", action="append", default=[], metavar="COLUMN", help="a column of categories")
+    add("--sheet", help="of a workbook (default: the first)")
+    add(
+        "--max-megabytes",
+        type=int,
+        default=Settings.max_megabytes,
+        metavar="N",
+        help="the most data to read, after decompression (default: %(default)s)",
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchsparse-l0", description="Sparse regression on a file.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_flags in (
+        ("fit", "find the columns that best predict a target", _add_fit_flags),
+        ("predict", "apply a saved model to a file", _add_predict_flags),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        add_flags(command)
+        _add_reading_flags(command)
+    return parser
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Fail before the work, not after it, and never write over an input."""
+    taken = [Path(path).resolve() for path in (options.file, vars(options).get("model")) if path]
+    for flag in filter(vars(options).get, ("save", "plot", "output")):
+        path = Path(getattr(options, flag)).resolve()
+        if path in taken:
+            raise ValueError(f"--{flag} would overwrite {path}, which this command also uses.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"--{flag} must name a file in a folder that exists, not {path}.")
+        taken.append(path)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        from .fit import fit
-
-        fit(options)
+        _check_outputs(options)
+        settings = Settings(
+            **{field.name: getattr(options, field.name) for field in fields(Settings)}
+        )
+        command = getattr(import_module(f"{__name__}.{options.command}"), options.command)
+        command(options, settings)
     except KeyboardInterrupt:
         return 130
-    except (ValueError, OSError, OverflowError, MemoryError) as error:
-        print("error:", *(str(error) or type(error).__name__).split(), file=sys.stderr)
+    except BrokenPipeError:  # the reader has seen enough; keep the final flush quiet too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
+        print("error:", *(str(error) if expected else repr(error)).split(), file=sys.stderr)
         return 1
     return 0

@@ -16,7 +16,6 @@ from ..solvers.batch import Batch, largest_slots, scatter
 
 _CHUNK_ENTRIES = 1 << 19
 _STATE_ENTRIES = 1 << 24
-_MOVES_PER_ATOM = 1.25  # for each unit of effort
 
 
 def read_matrix(name: str, values: Any) -> Tensor:
@@ -69,7 +68,7 @@ class Coder:
         if start is not None:
             best = self._better(batch.pursue(start, self.lam, goal), best, goal)
         size = int((best.support >= 0).sum(1).max()) if self.effort else 0
-        moves = math.ceil(self.effort * _MOVES_PER_ATOM * max(size, 4))
+        moves = math.ceil(self.effort * max(size, 4))
         if size and goal is None:
             walked = batch.walk(best.support[:, : size + 2], moves, self.lam)
             best = batch.fit(

@@ -19,6 +19,7 @@ from ..problem.budget import check_one_budget
 from . import training
 from .encode import Coder, sparse_encode
 
+_WHOLE_SIGNALS, _BATCH = 5000, 1000
 _PATIENCE = 10  # iterations without progress, each of which has tried to move an atom
 
 
@@ -31,9 +32,10 @@ class DictionaryLearning(
         n_components: The number of atoms.
         s, lam: Atoms per signal, or the price of one. Give exactly one.
         max_iter: The most passes over the data.
-        batch_size: None trains on all the data at once, and the objective never rises. On many
-            signals, batches of about a thousand learn much faster.
-        effort: Of the coding, as in `sparse_encode`.
+        batch_size: None trains on all the data at once, and the objective never rises. "auto" does
+            that on up to 5,000 signals, and beyond takes batches of 1,000, which learn much faster.
+        effort: Of the coding, as in `sparse_encode`. Training on batches leaves the exchanges out,
+            as the time is better spent on more batches.
         tol: Full-batch training stops when ten iterations gain less than this share.
         time_limit: Seconds after which `fit` stops.
         dict_init: Atoms to start from; by default, random signals.
@@ -51,7 +53,7 @@ class DictionaryLearning(
         *,
         lam: float | None = None,
         max_iter: int = 50,
-        batch_size: int | None = None,
+        batch_size: int | str | None = "auto",
         effort: float = 1,
         tol: float = 1e-4,
         time_limit: float | None = None,
@@ -128,10 +130,13 @@ class DictionaryLearning(
     @torch.no_grad()
     def fit(self, X: Any, y: Any = None) -> "DictionaryLearning":
         max_iter, tol = check_count("max_iter", self.max_iter, 1), check_number("tol", self.tol)
-        size = None if self.batch_size is None else check_count("batch_size", self.batch_size, 1)
+        named = self.batch_size in (None, "auto")
+        size = None if named else check_count("batch_size", self.batch_size, 1)
         limit = math.inf if self.time_limit is None else check_number("time_limit", self.time_limit)
         signals, D, rng = self._begin(X)
         deadline = time.perf_counter() + limit
+        if self.batch_size == "auto" and len(signals) > max(_WHOLE_SIGNALS, 4 * len(D)):
+            size = _BATCH
         if size is None:
             self._fit_whole(signals, D, rng, max_iter, tol, deadline)
             return self
@@ -180,7 +185,7 @@ class DictionaryLearning(
     def _learn_from(self, X: Tensor, start: Tensor | None) -> Tensor:
         """Fold a batch into running moments of the codes, and refit the atoms to them."""
         D, A, B = (as_tensor("state", array).to(X) for array in (self.components_, *self._moments))
-        coder = self._coder(D)
+        coder = Coder(D, self.s, self.lam, None, 0, self.backend)
         codes = training.encode(coder, X, start)
         objective, (new_A, new_B) = (
             training.objective(X, D, codes, coder.lam),

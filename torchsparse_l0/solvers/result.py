@@ -29,6 +29,7 @@ class Result:
         n_iter: Moves made by DEC, or iterations by the other methods.
         stop_reason: A short code for why the solver stopped; `message` spells it out.
         passes: For the stochastic methods, the passes over the data at each entry of `history`.
+        s, lam: In a path, the budget of this entry.
     """
 
     coef: Any = field(repr=False)
@@ -39,6 +40,8 @@ class Result:
     n_iter: int
     stop_reason: str
     passes: list[float] = field(default_factory=list, repr=False)
+    s: int | None = field(default=None, repr=False)
+    lam: float | None = field(default=None, repr=False)
 
     @property
     def message(self) -> str:

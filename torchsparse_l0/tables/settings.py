@@ -16,6 +16,7 @@ class Settings:
     encoding: str | None = None
     missing: Sequence[str] = ()
     text: Sequence[str] = ()
+    sheet: str | None = None
     max_megabytes: int = 2048
 
 

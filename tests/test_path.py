@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+import torchsparse_l0 as l0
+
+from .oracles import best_subset, correlated
+from .test_losses import data
+
+
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [(60, {}), (1300, {}), (40, {"method": "iht"}), (40, {"loss": "logistic", "ridge": 0.5})],
+)
+def test_the_loss_never_rises_and_no_entry_is_worse_than_alone(n, options):
+    X, y, _ = data(options.get("loss", "squared"), m=40, n=n, s=15, rho=0.8)
+    settings = {"effort": 0, "fit_intercept": True, **options}
+    path = [result.objective for result in l0.solve_path(X, y, s=range(9), **settings)]
+    alone = [l0.solve(X, y, s=s, **settings).objective for s in range(9)]
+    assert path == sorted(path, reverse=True)
+    assert (np.array(path) <= np.array(alone) * (1 + 1e-9)).all()
+
+
+def test_results_come_in_the_order_asked_and_sizes_may_exceed_the_rank():
+    X, y, _ = correlated(6, 8, 3)
+    path = l0.solve_path(X, y, s=[3, 100, 0, 3, 7])
+    assert [result.s for result in path] == [3, 100, 0, 3, 7]
+    for result in path:
+        assert result.objective == pytest.approx(best_subset(X, y, result.s), abs=1e-12)
+
+
+def test_the_automatic_grid_runs_from_nothing_to_everything():
+    X, y, _ = correlated(40, 7, 7, rho=0.3)
+    path = l0.solve_path(X, y, lam="auto")
+    sizes = [len(result.support) for result in path]
+    assert sizes == sorted(sizes) and sizes[-1] == 7 and sizes[0] <= 2
+    for result in path[::3]:
+        assert result.objective == pytest.approx(best_subset(X, y, lam=result.lam))
+    assert len(l0.plot_path(path).lines) == 7
+
+
+@pytest.mark.parametrize(
+    "budget", [{"s": 3}, {"s": []}, {"lam": "all"}, {"s": [1], "lam": [1]}, {"s": [-1]}]
+)
+def test_bad_budgets_are_refused(budget):
+    with pytest.raises(ValueError, match="budget|s=-1"):
+        l0.solve_path(np.eye(3), np.ones(3), **budget)

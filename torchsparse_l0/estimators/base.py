@@ -1,0 +1,104 @@
+"""What the linear estimators share: reading data, predicting, and selecting features."""
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+
+from ..checks import check_choice
+from ..solvers.result import Result
+from .storage import Versioned
+
+DATA: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": np.float64}
+
+
+def log_probabilities(eta: np.ndarray) -> np.ndarray:
+    """From one column of log-odds, or from one score per class."""
+    return scipy.special.log_softmax(
+        np.c_[np.zeros(len(eta)), eta] if eta.ndim == 1 else eta, axis=1
+    )
+
+
+class SparseModel(Versioned, SelectorMixin, BaseEstimator):
+    """A subclass gives `_fit`; `Regression` or `Classification` gives the rest."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
+        """`groups` is for a cross-validation splitter. If this raises, an earlier fit stands."""
+        before = dict(vars(self))
+        try:
+            X, y = validate_data(self, X, y, y_numeric=isinstance(self, RegressorMixin), **DATA)
+            weight = _check_sample_weight(
+                sample_weight, X, dtype=np.float64, ensure_non_negative=True
+            )
+            self.result_ = self._fit(X, *self._targets(y), weight, groups)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self.coef_, self.intercept_ = self._shaped(self.result_.coef, self.result_.intercept)
+        self.support_, self.n_iter_ = self.result_.support, max(1, self.result_.n_iter)
+        return self
+
+    def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
+        raise NotImplementedError
+
+    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        """The targets and the loss, as `solve` takes them."""
+        raise NotImplementedError
+
+    def _shaped(self, coef: np.ndarray, intercept: Any) -> tuple[np.ndarray, Any]:
+        return coef, float(intercept)
+
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **DATA) @ self.coef_.T + self.intercept_
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return np.isin(np.arange(self.n_features_in_), self.support_)
+
+
+class Regression(RegressorMixin, SparseModel):
+    loss: str
+
+    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        check_choice("loss", self.loss, ("squared", "poisson"))
+        return y.astype(np.float64), self.loss
+
+    def predict(self, X: Any) -> np.ndarray:
+        eta = self._linear(X)
+        return np.exp(eta) if self.loss == "poisson" else eta
+
+
+class Classification(ClassifierMixin, SparseModel):
+    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {self.classes_[0]!r}; it needs at least two.")
+        return codes, "logistic" if len(self.classes_) == 2 else "multinomial"
+
+    def _shaped(self, coef: np.ndarray, intercept: Any) -> tuple[np.ndarray, Any]:
+        return np.atleast_2d(coef.T), np.atleast_1d(intercept)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        eta = self._linear(X)
+        return eta[:, 0] if eta.shape[1] == 1 else eta
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return log_probabilities(self.decision_function(X))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_log_proba(X).argmax(1)
+        return self.classes_[best]

@@ -1,0 +1,58 @@
+"""Plots of a path and of a validation curve. They need Matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..solvers.result import Result
+
+_NAMED = 10
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib: install this package's plot extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plot_path(results: Sequence[Result], names: Any = None, *, ax: Any = None) -> Any:
+    """Draw each coefficient along `solve_path`'s results, and return the Matplotlib axes.
+
+    The columns that are chosen most often are named. For several classes, it draws their norm.
+    """
+    ax, penalised = _axes(ax), results[0].lam is not None
+    budgets = np.array([result.lam if penalised else result.s for result in results], float)
+    coefs = np.stack([torch.as_tensor(result.coef).cpu().double().numpy() for result in results])
+    coefs, order = np.linalg.norm(coefs, axis=2) if coefs.ndim == 3 else coefs, budgets.argsort()
+    uses = np.count_nonzero(coefs, 0)
+    for rank, j in enumerate(np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]):
+        label = f"x{j}" if names is None else str(names[j]).replace("$", r"\$")
+        style = {"label": label} if rank < _NAMED else {"color": "lightgrey", "zorder": 1}
+        ax.plot(budgets[order], coefs[order, j], ".-", **style)
+    ax.set(
+        xlabel="lam" if penalised else "s",
+        ylabel="coefficient",
+        xscale="log" if penalised else "linear",
+    )
+    if uses.any():
+        ax.legend(fontsize="small")
+    return ax
+
+
+def plot_validation(model: Any, ax: Any) -> Any:
+    ax = _axes(ax)
+    for ridge, score, error in zip(model.ridges_, model.scores_, model.score_errors_, strict=True):
+        ax.plot(model.sizes_, score, ".-", label=f"ridge {ridge:.3g}")
+        ax.fill_between(model.sizes_, score - error, score + error, alpha=0.15)
+    ax.axvline(model.s_, color="grey", linestyle=":", label=f"chosen: {model.s_}")
+    ax.set(
+        xlabel="s", ylabel="held-out loss" if model.criterion == "cv" else model.criterion.upper()
+    )
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,102 @@
+"""Scoring a path, on held-out rows or by an information criterion."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+from sklearn.utils import check_random_state
+from sklearn.utils.sparsefuncs import mean_variance_axis
+
+from ..solvers.path import solve_path
+from ..solvers.result import Result
+from .base import log_probabilities
+
+CRITERIA = ("cv", "aic", "bic", "ebic")
+
+# Ridges on standardised columns, per unit of total sample weight.
+AUTO_RIDGES = {
+    "squared": (0, 0.003, 0.1, 1),
+    "poisson": (0, 0.1),
+    "logistic": (1e-3, 0.03),
+    "multinomial": (1e-3, 0.03),
+}
+_EVERY_SIZE, _GROWTH, _LARGEST = 20, 1.3, {"squared": 130}
+_LEAST_LOG_PROBABILITY = np.log(1e-15)
+
+
+def seed_from(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(1 << 31))
+
+
+def default_sizes(X: Any, weight: np.ndarray, loss: str, least: int) -> list[int]:
+    """Every size up to 20, then sparser, and at most half the number of distinct rows."""
+    fingerprints = X[np.flatnonzero(weight)[:5000]] @ np.random.default_rng(0).random(X.shape[1])
+    spread = np.ptp(fingerprints) or 1
+    distinct = 1 + np.count_nonzero(np.diff(np.sort(fingerprints)) > 1e-13 * spread)
+    most = min(X.shape[1], least + min(max(1, distinct // 2), _LARGEST.get(loss, 45)))
+    sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
+    return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})
+
+
+def standardised(X: Any, weight: np.ndarray) -> tuple[Any, np.ndarray]:
+    """X with columns of unit variance, and what they were multiplied by. Nothing is centred."""
+    if scipy.sparse.issparse(X):
+        mean, variance = mean_variance_axis(X, 0, weight)
+    else:
+        mean = np.average(X, 0, weight)
+        variance = np.average((X - mean) ** 2, 0, weight)
+    factor = np.where(variance > 1e-28 * mean**2, variance, 1) ** -0.5
+    return X @ scipy.sparse.diags_array(factor) if scipy.sparse.issparse(X) else X * factor, factor
+
+
+def row_losses(result: Result, X: Any, y: np.ndarray, loss: str, labels: np.ndarray) -> np.ndarray:
+    """Squared errors, Poisson deviances or log losses. `labels` are those that the fit has seen."""
+    eta = X[:, result.support] @ result.coef[result.support] + result.intercept
+    if loss == "squared":
+        return (eta - y) ** 2
+    if loss == "poisson":
+        eta = np.minimum(eta, 300)
+        return 2 * (np.exp(eta) - y - y * eta + scipy.special.xlogy(y, y))
+    known = y[:, None] == (labels if loss == "multinomial" else [0, 1])
+    return -np.where(known, log_probabilities(eta), -np.inf).max(1).clip(min=_LEAST_LOG_PROBABILITY)
+
+
+def fold_losses(
+    X: Any, y: np.ndarray, weight: np.ndarray, train: Any, test: Any, settings: dict[str, Any]
+) -> np.ndarray:
+    """The weighted sum of the held-out losses at each size."""
+    labels, loss = np.unique(y[train]), settings["loss"]
+    if loss == "multinomial" and len(labels) == 1:  # every model would predict that one label
+        return np.full(
+            len(settings["s"]), -_LEAST_LOG_PROBABILITY * weight[test] @ (y[test] != labels[0])
+        )
+    path, held_out = (
+        solve_path(X[train], y[train], sample_weight=weight[train], **settings),
+        X[test],
+    )
+    return np.array([weight[test] @ row_losses(r, held_out, y[test], loss, labels) for r in path])
+
+
+def information(
+    criterion: str, path: Sequence[Result], X: Any, y: np.ndarray, weight: np.ndarray, loss: str
+) -> np.ndarray:
+    """−2·log-likelihood, up to a constant, plus the criterion's price for the coefficients."""
+    m, n, labels = weight.sum(), X.shape[1], np.unique(y)
+    misfit = np.array([weight @ row_losses(result, X, y, loss, labels) for result in path])
+    sizes = np.array([len(result.support) for result in path])
+    if loss == "squared":
+        deviance = m * np.log(np.maximum(misfit, 1e-20 * misfit.max() + 1e-300) / m)
+    else:
+        deviance = misfit * (1 if loss == "poisson" else 2)
+    count = sizes * (len(labels) - 1 if loss == "multinomial" else 1)
+    supports = -np.log(n + 1) - scipy.special.betaln(n - sizes + 1, sizes + 1)  # log(n choose size)
+    return (
+        deviance
+        + count * (2 if criterion == "aic" else np.log(m))
+        + 2 * supports * (criterion == "ebic")
+    )

@@ -1,0 +1,196 @@
+"""Solutions for a range of budgets, which help each other."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..problem.base import Problem, support_of
+from ..problem.budget import Budget, check_one_budget
+from ..problem.inputs import Format, read_problem
+from ..problem.least_squares import LeastSquares
+from .methods import check_serves, pick_solver
+from .result import Result
+from .run import Outcome, Run
+from .solve import plain_arithmetic, report, start_run
+
+_AUTO_POINTS, _AUTO_RATIO, _AUTO_SIZE = 40, 0.75, 50
+
+
+class Entry(NamedTuple):
+    outcome: Outcome
+    run: Run
+    loss: float
+    size: int
+
+    def objective(self, budget: Budget) -> float:
+        return self.loss + budget.lam * self.size if self.size <= budget.s else np.inf
+
+
+class Path:
+    """The best entry so far for each budget, from the tightest to the loosest."""
+
+    def __init__(
+        self, problem: Problem, solver: Callable[..., Outcome], parent: Run, seed: int
+    ) -> None:
+        self.problem, self.solver, self.parent, self.seed = problem, solver, parent, seed
+        self.budgets: list[Budget] = []
+        self.entries: list[Entry] = []
+        self._tried: set[tuple[int, bytes]] = set()
+        if isinstance(problem, LeastSquares):
+            problem.remember_gram()
+
+    def solve(
+        self, budget: Budget, init: Tensor | None, effort: float, seconds: float | None = None
+    ) -> Entry:
+        run = Run(self.parent.kernels, seed=self.seed, effort=effort, time_limit=seconds)
+        run.offset = self.problem.offset
+        outcome = self.solver(self.problem, budget, init, run)
+        loss = self.problem.loss(outcome.coef, self.problem.intercept(outcome.coef))
+        return Entry(outcome, run, float(loss), len(support_of(outcome.coef)))
+
+    def append(self, budget: Budget, cold: bool, total: int) -> None:
+        """Solve from the entry before, and with `cold` also as `solve` would."""
+        parent, index = self.parent, len(self.entries)
+        left = max(parent.time_limit - parent.elapsed(), 1e-3)
+        seconds = 0.8 * left / (total - index) if parent.timed else None
+        init = None if cold or not index else self.entries[-1].outcome.coef
+        self.budgets.append(budget)
+        self.entries.append(self.solve(budget, init, parent.effort, seconds))
+        if cold and index:
+            self.improve(index, index - 1)
+        entry = self.entries[-1]
+        support = support_of(entry.outcome.coef)
+        parent.record(entry.objective(budget), support, (index + 1) / total)
+
+    def improve(self, index: int, source: int) -> None:
+        """Descend from another budget's solution, unless that start has been tried."""
+        budget, start = self.budgets[index], self.entries[source].outcome.coef
+        key = (index, support_of(start).cpu().numpy().tobytes())
+        old = self.entries[index]
+        if key in self._tried or old.outcome.stop_reason == "optimal" or self.parent.expired():
+            return
+        self._tried.add(key)
+        new = self.solve(budget, start, 0)
+        if new.objective(budget) < old.objective(budget) - 1e-12 * abs(old.loss):
+            self.entries[index] = new
+
+    def pass_down_and_up(self) -> None:
+        count = len(self.entries)
+        for index in range(count - 2, -1, -1):
+            self.improve(index, index + 1)
+        for index in range(1, count):
+            self.improve(index, index - 1)
+
+    def results(self, kind: Format) -> list[Result]:
+        """Each budget takes the best entry that it allows, so the loss never rises with s."""
+        results = []
+        for budget, own in zip(self.budgets, self.entries, strict=True):
+            entry = min([own, *self.entries], key=lambda entry: entry.objective(budget))  # noqa: B023
+            outcome = Outcome(entry.outcome.coef, own.outcome.stop_reason)
+            results.append(report(self.problem, budget, outcome, own.run, kind))
+        return results
+
+
+def solve_path(
+    X: Any,
+    y: Any,
+    *,
+    s: Iterable[int] | None = None,
+    lam: Iterable[float] | str | None = None,
+    loss: Any = "squared",
+    method: str = "dec",
+    ridge: float = 0.0,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    effort: float = 1,
+    time_limit: float | None = None,
+    seed: int = 0,
+    writer: Any = None,
+    progress: bool | None = None,
+    backend: str = "auto",
+    refit: bool = True,
+    lower: Any = None,
+    upper: Any = None,
+    keep: Any = None,
+    thorough: bool = True,
+    **options: Any,
+) -> list[Result]:
+    """One result for each budget in `s` or `lam`, in the order given. Arguments are as in `solve`.
+
+    The default is s = 0 to 19. `lam="auto"` starts where the support is empty, and falls
+    geometrically until it is large; each result's `lam` says where it stands.
+
+    Every budget is solved as `solve` would, and again from the solutions on both sides of it. So
+    the loss never rises with s, and no entry is worse than `solve` with `effort=0`. With
+    `thorough=False`, each budget only starts from the one before, which is several times faster
+    and keeps the first of those promises. `time_limit` covers the whole path.
+    """
+    solver = pick_solver(method, refit, options)
+    s = range(20) if s is None and lam is None else s
+    name = check_one_budget(s=s, lam=lam)
+    with plain_arithmetic():
+        problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, None)
+        rules = Budget(problem.n, float(name == "lam")).constrained(
+            lower, upper, keep, problem.norm
+        )
+        check_serves(method, problem, rules)
+        with closing(
+            start_run(problem, backend, seed, effort, time_limit, writer, progress)
+        ) as run:
+            path = Path(problem, solver, run, seed)
+            values = (
+                None
+                if isinstance(lam, str) and lam == "auto"
+                else _listed(name, s if lam is None else lam)
+            )
+            if values is None:
+                _automatic(path, rules, thorough)
+                wanted = [(budget.s, budget.lam) for budget in path.budgets]
+            else:
+                parsed = (
+                    Budget.parse(**{"s": None, "lam": None, name: v}, n=problem.n) for v in values
+                )
+                wanted = [(budget.s, budget.lam) for budget in parsed]
+                ordered = sorted(set(wanted), key=lambda pair: (pair[0], -pair[1]))
+                for budget in [
+                    Budget(*pair).constrained(lower, upper, keep, problem.norm) for pair in ordered
+                ]:
+                    path.append(budget, thorough, len(ordered))
+            if thorough:
+                path.pass_down_and_up()
+            found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(kind), strict=True))
+    labels = values or [pair[1] for pair in wanted]
+    return [
+        replace(found[pair], **{name: label}) for pair, label in zip(wanted, labels, strict=True)
+    ]
+
+
+def _listed(name: str, values: Any) -> Sequence[Any]:
+    if (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or not len(values := list(values))
+    ):
+        raise ValueError(
+            f"{name}={values!r} must be a sequence of budgets; lam may also be 'auto'."
+        )
+    return [value.item() if hasattr(value, "item") else value for value in values]
+
+
+def _automatic(path: Path, rules: Budget, cold: bool) -> None:
+    """Penalties from just above what the first free column gains."""
+    problem = path.problem
+    kept = 0 if rules.keep is None else int(rules.keep.sum())
+    none, one = (
+        path.solve(replace(rules, s=min(kept + extra, problem.n), lam=0.0), None, 0)
+        for extra in (0, 1)
+    )
+    lam, most = 1.01 * (none.loss - one.loss) or 1.0, min(problem.max_rank, kept + _AUTO_SIZE)
+    for step in range(_AUTO_POINTS):
+        path.append(replace(rules, lam=abs(lam) * _AUTO_RATIO**step), cold, _AUTO_POINTS)
+        if path.entries[-1].size >= most:
+            break
