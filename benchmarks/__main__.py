@@ -7,11 +7,14 @@ from pathlib import Path
 # Name: module. The function has the benchmark's name, and takes the parsed options.
 BENCHMARKS = {
     "operators": "kernels",
+    "vectors": "kernels",
+    "gpu_builds": "triton_builds",
     "startup": "kernels",
     "supports": "regression",
     "best_known": "regression",
     "recovery": "regression",
     "large": "regression",
+    "time_to_peer": "regression",
     "ablation": "regression",
     "held_out": "regression",
     "exact": "regression",

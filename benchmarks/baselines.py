@@ -1,6 +1,7 @@
 """The methods that the DEC paper compares with, for ½‖Xw − y‖². Each returns coefficients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def half(lam: float) -> Prox:
 def _start(X: Array) -> tuple[Array, float]:
     """The paper's starting point, and the step 1/L."""
     gram = X @ X.T if len(X) < X.shape[1] else X.T @ X
-    start = np.random.default_rng(0).normal(0, 1e-7, X.shape[1])
+    start: Any = np.random.default_rng(0).normal(0, 1e-7, X.shape[1:])
     return start, 1 / np.linalg.eigvalsh(gram)[-1]
 
 

@@ -108,7 +108,8 @@ def news20(options: Namespace) -> None:
 
     def row(method: str) -> list[Any]:
         settings: dict[str, Any] = {"effort": 0} if method == "dec" else {"max_passes": 6}
-        fit, results = partial(l0.solve, s=200, method=method, **MODEL, **settings), []
+        fit: Any = partial(l0.solve, s=200, method=method, **MODEL, **settings)
+        results = []
         fit(X[tenth], y[tenth], s=2)
         memory = extra_memory(lambda: results.append(timed(fit, X, y)))
         (whole, seconds), ratio = results[0], ""

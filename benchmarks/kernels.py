@@ -89,3 +89,32 @@ def startup(_: Namespace) -> None:
         times = [float(subprocess.check_output(command, env=environment)) for _ in range(4)]
     rows = [["compiling", times[0]], ["cached", sorted(times[1:])[1]]]
     table(["first solve", "seconds after `import torch`"], rows)
+
+
+_ASSEMBLY = """
+import re, sys, torch, torchsparse_l0 as l0
+from numba.core.dispatcher import Dispatcher
+X = torch.randn(40, 2000)
+l0.solve(X.double(), X[:, 0] + X[:, 1] ** 2, s=5), l0.solve(X, X[:, 0], s=5, method="svrg_ht")
+l0.hard_threshold(X, 9), l0.hard_threshold(X, 9, dim=1), l0.prox_l0(X, 1)
+l0.sparse_encode(X, X, s=2)
+X.grad = X.clone()
+l0.DECOptimizer([X], s=9).step()
+for name, module in sorted(sys.modules.items()):
+    for f in vars(module).values() if ".kernels.cpu." in name else ():
+        if isinstance(f, Dispatcher) and f.signatures:
+            code = f.inspect_asm(f.signatures[0])
+            print(name.split(".")[-1], f.__name__, len(re.findall(r"%[yz]mm.*\\n", code)), sep=",")
+"""
+
+
+def vectors(_: Namespace) -> None:
+    """Instructions on 256- or 512-bit registers in each CPU kernel. For x86 machines."""
+    with tempfile.TemporaryDirectory() as cache:  # cached code cannot be inspected
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        printed = subprocess.check_output(
+            [sys.executable, "-c", _ASSEMBLY], env=environment, text=True
+        )
+    table(
+        ["file", "function", "vector instructions"], (line.split(",") for line in printed.split())
+    )

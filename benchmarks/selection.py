@@ -107,7 +107,7 @@ def validated(options: Namespace) -> None:
             test = np.random.default_rng(seed).permutation(len(case.y)) < len(case.y) // 4
             coef, intercept = method(case.X[~test], case.y[~test])
             misfit = case.X[test] @ coef + intercept - case.y[test]
-            return [np.mean(misfit**2) / case.y.var(), np.count_nonzero(coef)]
+            return [np.mean(misfit**2) / case.y.var(), float(np.count_nonzero(coef))]
 
         means = [
             np.mean([score(method, seed) for seed in range(4)], 0) for method in METHODS.values()

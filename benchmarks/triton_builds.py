@@ -4,10 +4,12 @@ The launchers run on CPU tensors with `launch` replaced by a recorder, so what i
 they would launch, specialised as Triton would. `TRITON_INTERPRET` must not be set.
 """
 
+import os
 import re
 import subprocess
 import tempfile
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -23,6 +25,8 @@ from triton.runtime.jit import create_function_from_signature
 
 from torchsparse_l0.kernels import triton as kernels
 from torchsparse_l0.kernels.common import KEY_FORMATS, History
+
+from .measure import table
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -62,6 +66,8 @@ def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
         for length in (3, 20, 200, 2000, 50_000):
             x = torch.zeros(2 + extra, length + extra, dtype=dtype)
             kernels.hard_threshold(x, s, x)
+            if x.element_size() > 2:
+                kernels.threshold_step(x, x, x, s)
         x = x.flatten()
         kernels.prox_l0(x, lam, None, x)
         kernels.prox_l0(x, lam, (x[:1], x), x)
@@ -110,3 +116,28 @@ def builds(target: GPUTarget) -> Iterator[Build]:
         compiled = triton.compile(source, target=target, options=options.__dict__)
         seconds = time.perf_counter() - start
         yield Build(source.name, seconds, *_usage(compiled), compiled.metadata.shared)
+
+
+def gpu_builds(_: Namespace) -> None:
+    """The worst case of each kernel over its size classes and the targets, compiled afresh."""
+    with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, TRITON_CACHE_DIR=cache):
+        built = {name: list(builds(target)) for name, target in TARGETS.items()}
+
+    def row(kernel: str) -> list[Any]:
+        own = [[build for build in part if build.kernel == kernel] for part in built.values()]
+        every = [build for part in own for build in part]
+        registers = (max(build.registers for build in part) for part in own)
+        worst = (
+            max(getattr(build, key) for build in every) for key in ("spilled", "shared", "seconds")
+        )
+        return [f"`{kernel.strip('_').removesuffix('_kernel')}`", len(own[0]), *registers, *worst]
+
+    header = [
+        "kernel",
+        "variants",
+        *(f"registers, {name}" for name in TARGETS),
+        "spills",
+        "shared bytes",
+        "seconds",
+    ]
+    table(header, map(row, dict.fromkeys(build.kernel for build in built["sm_80"])))

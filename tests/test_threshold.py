@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import torchsparse_l0 as l0
+from torchsparse_l0.backends import select_kernels
 from torchsparse_l0.kernels.cpu import threshold as cpu_threshold
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
@@ -122,3 +123,18 @@ def test_numpy_in_gives_numpy_out():
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         l0.hard_threshold(**{"x": torch.ones(3), "s": 1, **options})
+
+
+@pytest.mark.parametrize("shape", [(5, 30), (1, 5000)])
+@pytest.mark.parametrize("dtype", DTYPES[2:])
+def test_a_fused_step_and_one_that_is_called_off(backend, shape, dtype):
+    w, gradient = torch.randn(2, *shape, dtype=dtype, device=backend.device)
+    kernels, expected = (
+        select_kernels(backend.name, backend.device),
+        by_sorting(w - gradient / 4, 9, 1),
+    )
+    before = w.clone()
+    kernels.threshold_step(w, gradient * torch.nan, w.new_tensor([0.25, 0]), 9)
+    assert_same(w, before)
+    kernels.threshold_step(w, gradient, w.new_tensor([0.25, 1]), 9)
+    assert_same(w, expected)

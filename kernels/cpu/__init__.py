@@ -5,7 +5,7 @@ from .exchange import exchange_scan, exchange_walk
 from .prox import prox_l0
 from .pursuit import pursue
 from .shadow import shadow_step
-from .threshold import hard_threshold
+from .threshold import hard_threshold, threshold_step
 
 __all__ = [
     "best_support",
@@ -15,4 +15,5 @@ __all__ = [
     "prox_l0",
     "pursue",
     "shadow_step",
+    "threshold_step",
 ]

@@ -208,3 +208,10 @@ def hard_threshold(x: Tensor, s: int, out: Tensor) -> None:
         _threshold_rows(bits[start:stop], target[start:stop], np.empty_like(bits[0]), s, *masks)
 
     spread(task, rows, 4 * bits.size)
+
+
+def threshold_step(w: Tensor, gradient: Tensor, settings: Tensor, s: int) -> None:
+    """A gradient step and a threshold. The step comes first, so that the sample can see it."""
+    rate, go = settings.tolist()
+    if go:
+        hard_threshold(w.add_(gradient, alpha=-rate), s, w)

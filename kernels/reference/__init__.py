@@ -4,7 +4,7 @@ from .enumerator import best_support
 from .exchange import exchange_scan, exchange_walk, pursue
 from .prox import prox_l0
 from .shadow import shadow_step
-from .threshold import hard_threshold
+from .threshold import hard_threshold, threshold_step
 
 __all__ = [
     "best_support",
@@ -14,4 +14,5 @@ __all__ = [
     "prox_l0",
     "pursue",
     "shadow_step",
+    "threshold_step",
 ]

@@ -17,3 +17,13 @@ def hard_threshold(x: Tensor, s: int, out: Tensor) -> None:
     above, tied = keys > cutoff, keys == cutoff
     keep = above | (tied & (tied.cumsum(1) <= s - above.sum(1, keepdim=True)))
     out.copy_(torch.where(keep, x, 0))
+
+
+def threshold_step(w: Tensor, gradient: Tensor, settings: Tensor, s: int) -> None:
+    """w ← hard_threshold(w − rate·gradient) in place, for float32 or float64 rows.
+
+    `settings` holds (rate, go). If `go` is 0, w stays as it is.
+    """
+    stepped = w - settings[0] * gradient
+    hard_threshold(stepped, s, stepped)
+    w.copy_(torch.where(settings[1] != 0, stepped, w))

@@ -121,6 +121,7 @@ def _record(
         tl.store(best_ptr + k, held, mask=k < slots)
         if MARK:
             until = tl.load(until_ptr + held, mask=held >= 0, other=0)
+            tl.debug_barrier()  # with more threads than entries, several read each
             tl.store(until_ptr + held, ~until, mask=held >= 0)
         first += COLUMNS
     tl.debug_barrier()

@@ -25,22 +25,44 @@ def _keys(bits: tl.tensor, BITS: tl.constexpr, NAN: tl.constexpr) -> tl.tensor:
     return tl.minimum(wide & ((1 << (BITS - 1)) - 1), NAN)
 
 
+@triton.jit
+def _going(settings_ptr: tl.tensor, size: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
+    """The size to work on, which is 0 in a step that is called off."""
+    if STEP:
+        size = tl.where(tl.load(settings_ptr + 1) != 0, size, 0)
+    return size
+
+
+@triton.jit
+def _stepped(
+    bits: tl.tensor, gradient_ptr: tl.tensor, settings_ptr: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
+    gradient = tl.load(gradient_ptr, mask=inside, other=0.0)
+    w = bits.to(gradient.dtype, bitcast=True) - gradient * tl.load(settings_ptr)
+    return w.to(bits.dtype, bitcast=True)
+
+
 @triton.jit(do_not_specialize=["rows", "length", "s"])
 def _short_rows_kernel(
     x_ptr: tl.tensor,
     out_ptr: tl.tensor,
+    gradient_ptr: tl.tensor,
+    settings_ptr: tl.tensor,
     rows: tl.int64,
     length: tl.int32,
     s: tl.int32,
     BITS: tl.constexpr,
     NAN: tl.constexpr,
+    STEP: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     column = tl.arange(0, COLUMNS)[None, :]
-    inside = (row < rows) & (column < length)
+    inside = (row < _going(settings_ptr, rows, STEP)) & (column < length)
     bits = tl.load(x_ptr + row * length + column, mask=inside, other=0)
+    if STEP:
+        bits = _stepped(bits, gradient_ptr + row * length + column, settings_ptr, inside)
     keys = tl.where(inside, _keys(bits, BITS, NAN), -1)
     cutoff = tl.full((ROWS, 1), 0, keys.dtype)
     bit = tl.full((ROWS, 1), 1 << (BITS - 2), keys.dtype)
@@ -57,6 +79,8 @@ def _short_rows_kernel(
 @triton.jit(do_not_specialize=["length", "parts", "span", "shift"])
 def _histogram_kernel(
     x_ptr: tl.tensor,
+    gradient_ptr: tl.tensor,
+    settings_ptr: tl.tensor,
     state_ptr: tl.tensor,
     counts_ptr: tl.tensor,
     length: tl.int64,
@@ -65,17 +89,21 @@ def _histogram_kernel(
     shift: tl.int32,
     BITS: tl.constexpr,
     NAN: tl.constexpr,
+    STEP: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Count, by their byte at `shift`, the keys of one span that match the cutoff so far."""
     program = tl.program_id(0).to(tl.int64)
     row, start = program // parts, program % parts * span
-    stop = tl.minimum(start + span, length)
+    stop = _going(settings_ptr, tl.minimum(start + span, length), STEP)
     prefix = tl.load(state_ptr + 2 * row, mask=shift < BITS - 8, other=0)
     counts = tl.full((256,), 0, tl.int64)
     while start < stop:
         index = start + tl.arange(0, BLOCK)
         bits = tl.load(x_ptr + row * length + index, mask=index < stop, other=0)
+        if STEP:
+            bits = _stepped(bits, gradient_ptr + row * length + index, settings_ptr, index < stop)
+            tl.store(x_ptr + row * length + index, bits, mask=index < stop)
         leading = _keys(bits, BITS, NAN) >> shift
         match = (index < stop) & (leading >> 8 == prefix.to(leading.dtype))
         counts += tl.histogram((leading & 255).to(tl.int32), 256, mask=match).to(tl.int64)
@@ -111,6 +139,7 @@ def _narrow_kernel(
 def _write_kernel(
     x_ptr: tl.tensor,
     out_ptr: tl.tensor,
+    settings_ptr: tl.tensor,
     state_ptr: tl.tensor,
     counts_ptr: tl.tensor,
     length: tl.int64,
@@ -118,13 +147,14 @@ def _write_kernel(
     span: tl.int64,
     BITS: tl.constexpr,
     NAN: tl.constexpr,
+    STEP: tl.constexpr,
     BLOCK: tl.constexpr,
     PARTS: tl.constexpr,
 ) -> None:
     """The last pass's histograms say how many ties the earlier spans of the row have used."""
     program = tl.program_id(0).to(tl.int64)
     row, start = program // parts, program % parts * span
-    stop = tl.minimum(start + span, length)
+    stop = _going(settings_ptr, tl.minimum(start + span, length), STEP)
     cutoff = tl.load(state_ptr + 2 * row)
     earlier = row * parts + tl.arange(0, PARTS)
     used = tl.load(counts_ptr + earlier * 256 + (cutoff & 255), mask=earlier < program, other=0)
@@ -140,26 +170,38 @@ def _write_kernel(
         start += BLOCK
 
 
-def hard_threshold(x: Tensor, s: int, out: Tensor) -> None:
-    """Keep the s largest magnitudes of each row."""
+def _select(x: Tensor, s: int, out: Tensor, step: tuple[Tensor, Tensor] | None) -> None:
+    """With (gradient, settings), the first pass over x also takes the step."""
     integer, infinity = KEY_FORMATS[x.dtype]
     bits, target = x.detach().view(integer), out.detach().view(integer)
-    width = 8 * x.element_size()
-    key = {"BITS": width, "NAN": infinity + 1}
-    rows, length = x.shape
+    width, (rows, length), extra = 8 * x.element_size(), x.shape, step or (bits, bits)
+    key = {"BITS": width, "NAN": infinity + 1, "STEP": step is not None, "num_warps": 8}
     if length <= _TILE:
         columns = next(size for size in _ROW_CLASSES if size >= length)
-        tile = {"ROWS": _TILE // columns, "COLUMNS": columns, "num_warps": 8}
-        programs = triton.cdiv(rows, tile["ROWS"])
-        launch(_short_rows_kernel, programs, bits, target, rows, length, s, **key, **tile)
+        height = max(1, _TILE // 2 // columns)
+        programs, tile = triton.cdiv(rows, height), {"ROWS": height, "COLUMNS": columns}
+        launch(_short_rows_kernel, programs, bits, target, *extra, rows, length, s, **key, **tile)
         return
-    block = {**key, "BLOCK": _TILE, "num_warps": 8}
     span = _TILE * triton.cdiv(triton.cdiv(length, _TILE), max(1, _MAX_PROGRAMS // rows))
-    parts = triton.cdiv(length, span)
+    parts, block = triton.cdiv(length, span), {**key, "BLOCK": _TILE}
     state = torch.empty(rows, 2, dtype=torch.int64, device=x.device)
     counts = state.new_empty(rows * parts, 256)
     shared = (state, counts, length, parts, span)
     for shift in range(width - 8, -1, -8):
-        launch(_histogram_kernel, rows * parts, bits, *shared, shift, **block)
-        launch(_narrow_kernel, rows, state, counts, parts, s, int(shift == width - 8))
-    launch(_write_kernel, rows * parts, bits, target, *shared, **block, PARTS=_MAX_PROGRAMS)
+        first = shift == width - 8
+        pointers, mode = (extra, block) if first else ((bits, bits), {**block, "STEP": False})
+        launch(_histogram_kernel, rows * parts, bits, *pointers, *shared, shift, **mode)
+        launch(_narrow_kernel, rows, state, counts, parts, s, int(first))
+    launch(
+        _write_kernel, rows * parts, bits, target, extra[1], *shared, **block, PARTS=_MAX_PROGRAMS
+    )
+
+
+def hard_threshold(x: Tensor, s: int, out: Tensor) -> None:
+    """Keep the s largest magnitudes of each row."""
+    _select(x, s, out, None)
+
+
+def threshold_step(w: Tensor, gradient: Tensor, settings: Tensor, s: int) -> None:
+    """A gradient step and a threshold, in no more launches than the threshold alone."""
+    _select(w, s, w, (gradient, settings))

@@ -26,6 +26,11 @@ def log_probabilities(eta: np.ndarray) -> np.ndarray:
 class SparseModel(Versioned, SelectorMixin, BaseEstimator):
     """A subclass gives `_fit`; `Regression` or `Classification` gives the rest."""
 
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep the constructor's arguments as attributes, untouched, as scikit-learn requires."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.required = True

@@ -43,7 +43,7 @@ class L0Regressor(Regression, FixedBudget):
         keep: Any = None,
         random_state: Any = 0,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self._store(locals())
 
 
 class L0Classifier(Classification, FixedBudget):
@@ -68,4 +68,4 @@ class L0Classifier(Classification, FixedBudget):
         keep: Any = None,
         random_state: Any = 0,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self._store(locals())

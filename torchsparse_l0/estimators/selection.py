@@ -37,7 +37,7 @@ def default_sizes(X: Any, weight: np.ndarray, loss: str, least: int) -> list[int
     """Every size up to 20, then sparser, and at most half the number of distinct rows."""
     fingerprints = X[np.flatnonzero(weight)[:5000]] @ np.random.default_rng(0).random(X.shape[1])
     spread = np.ptp(fingerprints) or 1
-    distinct = 1 + np.count_nonzero(np.diff(np.sort(fingerprints)) > 1e-13 * spread)
+    distinct = 1 + int((np.diff(np.sort(fingerprints)) > 1e-13 * spread).sum())
     most = min(X.shape[1], least + min(max(1, distinct // 2), _LARGEST.get(loss, 45)))
     sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
     return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})

@@ -17,6 +17,8 @@ from .base import Classification, Regression, SparseModel
 
 
 class Tuned(SparseModel):
+    scores_: np.ndarray
+
     def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
         check_choice("criterion", self.criterion, selection.CRITERIA)
         check_choice("rule", self.rule, ("min", "1se"))
@@ -161,7 +163,7 @@ class L0RegressorCV(Regression, Tuned):
         n_jobs: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self._store(locals())
 
 
 class L0ClassifierCV(Classification, Tuned):
@@ -182,4 +184,4 @@ class L0ClassifierCV(Classification, Tuned):
         n_jobs: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self._store(locals())

@@ -4,6 +4,7 @@ Sparsity Constrained Nonconvex Optimization."""
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..checks import check_count
 from ..solvers.stochastic import block_bounds
@@ -65,7 +66,7 @@ class ASBCDHTOptimizer(VarianceReduced):
     def _start_epoch(self) -> None:
         self.param_groups[0]["epoch"] += 1
 
-    def _update(self, units: list[Unit]) -> None:
+    def _update(self, units: list[Unit], go: Tensor) -> None:
         draw = self._rng(self.param_groups[0]["step"]).random()
         for unit in units:
             gradient, blocks = unit.gradient(), unit.group["blocks"]
@@ -75,4 +76,4 @@ class ASBCDHTOptimizer(VarianceReduced):
                 bounds = block_bounds(p.numel(), blocks, int(draw * blocks))
                 start, stop = (max(0, bound - first_index(p)) for bound in bounds)
                 target[start:stop] = source[start:stop]
-            threshold_step(unit, partial)
+            threshold_step(unit, partial, go)

@@ -16,6 +16,7 @@ from ..problem.budget import check_one_budget
 from ..problem.weight_budget import BUDGETS
 from ..ranks import total
 from . import persistence
+from .alarm import Alarm
 from .closures import Closure, mean_loss
 from .groups import Group, check_group, complete, is_dense
 from .shards import local, shard_group
@@ -34,9 +35,10 @@ class SparseOptimizer(Optimizer):
     _buffers: Sequence[str] = ()
     _logs_new_loss = False  # whether a closure's logged loss is measured after the step
 
-    # Neither can be pickled. An unpickled optimizer falls back to these.
+    # These cannot be pickled. An unpickled optimizer falls back to these.
     writer: Any = None
     process_group: Any = None
+    _alarms: Sequence[Alarm] = ()
 
     def __init__(self, params: Any, defaults: Group, writer: Any, process_group: Any) -> None:
         check_writer(writer)
@@ -90,6 +92,7 @@ class SparseOptimizer(Optimizer):
         for group in self.param_groups:
             self._check_group(group)
         params = self._params()
+        self._warn_of_late_alarms()
         if not self._unscale(closure):
             return loss
         if closure is None and self._is_probe():
@@ -104,11 +107,7 @@ class SparseOptimizer(Optimizer):
             else:
                 loss, value = self._step_with_closure(Closure(closure, params, self.process_group))
         except NonFinite as skipped:
-            warnings.warn(
-                f"{type(self).__name__} skipped a step: the loss or a gradient is not finite.",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+            self._warn("a step")
             return loss if closure is None else skipped.args[0]
         for group in self.param_groups:
             group["step"] += 1
@@ -117,19 +116,43 @@ class SparseOptimizer(Optimizer):
         return loss
 
     def _step_without_closure(self, loss: Any) -> Tensor | None:
-        value = self._checked_loss(loss, self.process_group)
-        self._update(self._units())
+        value, bad = self._look_for_non_finite(loss, self.process_group)
+        if self._decides_on_device():
+            overflow = torch.as_tensor(getattr(self, "found_inf", 0), device=bad.device) != 0
+            self._alarms = [*self._alarms, Alarm(bad & ~overflow)]
+            bad = bad | overflow
+        elif self._anywhere(bad, self.process_group):
+            raise NonFinite(loss)
+        self._update(self._units(), ~bad)
         return value
+
+    def _decides_on_device(self) -> bool:
+        """Whether a step leaves skipping itself to a flag on the GPU, and so never waits for it."""
+        params = self._params()
+        shared = self.process_group is not None or any(map(shard_group, params))
+        return (
+            not shared and len({p.device for p in params}) == 1 and Alarm.serves(params[0].device)
+        )
+
+    def _warn_of_late_alarms(self) -> None:
+        while self._alarms and self._alarms[0].known():
+            alarm, *self._alarms = self._alarms
+            if alarm.raised():
+                self._warn("an earlier step")
+
+    def _warn(self, what: str) -> None:
+        message = f"{type(self).__name__} skipped {what}: the loss or a gradient is not finite."
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
 
     def _step_with_closure(self, closure: Closure) -> tuple[Any, Tensor | None]:
         """The closure's loss, and the loss to log."""
         loss = closure(fresh=False)
         value = self._checked_loss(loss, closure.group)
-        self._update(self._units())
+        self._update(self._units(), torch.tensor(True))
         return loss, value
 
-    def _update(self, units: list[Unit]) -> None:
-        """Move the weights, given finite gradients in `.grad`."""
+    def _update(self, units: list[Unit], go: Tensor) -> None:
+        """Move the weights along the gradients in `.grad`, if the flag `go` is true."""
         raise NotImplementedError
 
     def _params(self) -> list[Tensor]:
@@ -210,7 +233,7 @@ class SparseOptimizer(Optimizer):
                 "GradScaler does not support a closure, as it cannot unscale the gradients that "
                 "the closure computes. Call scaler.step(opt) without one, or use bfloat16."
             )
-        if self._anywhere(local(overflow) != 0):
+        if not self._decides_on_device() and self._anywhere(local(overflow) != 0):
             return False
         for grad in self._gradients() if scale is not None else ():
             grad.div_(scale.to(grad.device))  # type: ignore[union-attr]
@@ -218,6 +241,13 @@ class SparseOptimizer(Optimizer):
 
     def _checked_loss(self, loss: Any, group: Any) -> Tensor | None:
         """The loss over all ranks. Raises NonFinite on every rank or on none."""
+        value, bad = self._look_for_non_finite(loss, group)
+        if self._anywhere(bad, group):
+            raise NonFinite(loss)
+        return value
+
+    def _look_for_non_finite(self, loss: Any, group: Any) -> tuple[Tensor | None, Tensor]:
+        """The loss over all ranks, and a flag on the device."""
         params = self._params()
         value = None if loss is None else mean_loss(loss, params, group)
         sums = [grad.sum(dtype=state_dtype(grad)) for grad in self._gradients()]
@@ -225,10 +255,9 @@ class SparseOptimizer(Optimizer):
         alone = torch.distributed.is_available() and torch.distributed.is_initialized()
         if value is not None and (not alone or group or any(map(shard_group, params))):
             sums.append(value)
-        flags = [~part.isfinite().to(params[0].device) for part in sums]
-        if self._anywhere(torch.stack(flags).any() if flags else False, group):
-            raise NonFinite(loss)
-        return value
+        device = params[0].device
+        flags = [part.isfinite().to(device, non_blocking=device.type == "cuda") for part in sums]
+        return value, ~torch.stack([torch.ones((), dtype=torch.bool, device=device), *flags]).all()
 
     def _log(self, loss: Tensor | None, before: dict[Tensor, Tensor], loss_is_new: bool) -> None:
         nonzeros, changes, penalty = 0, 0, 0.0

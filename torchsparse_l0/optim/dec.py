@@ -71,12 +71,10 @@ class DECOptimizer(SparseOptimizer):
             state.update({key: new_buffer(p) for key in dec_history.SPARSE_BUFFERS})
             state["secant"] = local(p).new_zeros(3, dtype=state_dtype(p))
 
-    def _update(self, units: list[Unit]) -> None:
+    def _update(self, units: list[Unit], go: Tensor) -> None:
         rng = self._rng(self.param_groups[0]["step"])
         for unit in units:
-            dec_history.history_step(
-                unit, rng, torch.ones((), dtype=torch.bool, device=unit.device)
-            )
+            dec_history.history_step(unit, rng, go.to(unit.device))
 
     def _step_with_closure(self, closure: Closure) -> tuple[Any, Tensor | None]:
         if any(map(is_dtensor, closure.params)):

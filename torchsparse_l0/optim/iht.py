@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .base import SparseOptimizer
@@ -40,10 +41,18 @@ class IHTOptimizer(SparseOptimizer):
         defaults = {"method": "IHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults, writer, process_group)
 
-    def _update(self, units: list[Unit]) -> None:
+    def _update(self, units: list[Unit], go: Tensor) -> None:
         for unit in units:
-            threshold_step(unit, unit.gradient())
+            threshold_step(unit, unit.gradient(), go)
 
 
-def threshold_step(unit: Unit, gradient: Tensor) -> None:
-    unit.store(unit.threshold(unit.weights().add_(gradient, alpha=-unit.lr), unit.lr))
+def threshold_step(unit: Unit, gradient: Tensor, go: Tensor) -> None:
+    w, go = unit.weights(), go.to(unit.device)
+    if 0 < unit.keep < unit.length and not unit.split and w.numel():
+        settings = torch.stack([w.new_full((), unit.lr), go.to(w.dtype)])
+        unit.kernels.threshold_step(w, gradient, settings, unit.keep)
+    elif unit.device.type == "cpu":  # where the host has already seen the flag
+        unit.threshold(w.add_(gradient, alpha=-unit.lr), unit.lr)
+    else:
+        torch.where(go, unit.threshold(w.add(gradient, alpha=-unit.lr), unit.lr), w, out=w)
+    unit.store(w)

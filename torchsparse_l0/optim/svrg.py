@@ -3,6 +3,8 @@ Nonconvex Sparse Learning."""
 
 from typing import Any
 
+from torch import Tensor
+
 from .iht import threshold_step
 from .units import Unit
 from .variance import VarianceReduced
@@ -35,6 +37,6 @@ class SVRGHTOptimizer(VarianceReduced):
         defaults = {"method": "SVRGHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults | {"snapshot_step": -1}, writer, process_group)
 
-    def _update(self, units: list[Unit]) -> None:
+    def _update(self, units: list[Unit], go: Tensor) -> None:
         for unit in units:
-            threshold_step(unit, unit.gradient())
+            threshold_step(unit, unit.gradient(), go)

@@ -1,6 +1,5 @@
 """What SVRG-HT and ASBCDHT share: a snapshot, and the gradient that it corrects."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -87,8 +86,7 @@ class VarianceReduced(SparseOptimizer):
         try:
             self._checked_loss(loss, group)
         except NonFinite:
-            message = "skipped a snapshot: the loss or a gradient is not finite."
-            warnings.warn(f"{type(self).__name__} {message}", RuntimeWarning, stacklevel=4)
+            self._warn("a snapshot")
             return
         params = self._params()
         self._join([p for p in params if p.grad is not None])
@@ -142,7 +140,7 @@ class VarianceReduced(SparseOptimizer):
             if p.grad is not None:
                 gradient.sub_(p.grad)
             p.grad = gradient.add_(self.state[p]["full_grad"]).to(p.dtype)
-        self._update(self._units(params))
+        self._update(self._units(params), torch.tensor(True))
         return loss, value
 
 

@@ -96,6 +96,10 @@ class DenseDesign(Design):
         return out
 
     def moments(self, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        if self._ready and self.X.is_cpu and self.X.is_contiguous() and len(V) == 2:
+            from ..kernels.cpu.moments import column_moments
+
+            return column_moments(self.X, V, shift)
         sums, squares = V.new_zeros(len(V), self.n), V.new_zeros(self.n)
         for rows, part, tile in self._tiles():
             shifted = tile - shift[part]

@@ -154,7 +154,7 @@ def prune_model(
             raise ValueError(f"Layer {name!r}: {error}") from None
     calibration = Calibration(model, batches, forward)
     pruned: dict[str, PrunedLayer] = {}
-    prune = partial(prune_layer, **budget, **settings, process_group=group)
+    prune: Any = partial(prune_layer, **budget, **settings, process_group=group)
     quiet = None if progress is None else not progress
     with (
         _all_or_nothing(model) as saved,

@@ -1,0 +1,94 @@
+"""Launches and host reads of an optimizer's step. Neither needs a GPU to count."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from torchsparse_l0.backends import select_kernels
+from torchsparse_l0.optim import base, units
+
+from .conftest import CUDA, needs_triton
+from .training import assert_equal, groups, make, network, train, weights_of
+
+BUDGETS = [{"sparsity": 0.9}, {"s": 3, "scope": "row"}, {"pattern": (2, 4)}, {"lam": 0.1}]
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Decide on the device, whatever it is, and read alarms late."""
+
+    class Alarm:
+        serves = staticmethod(lambda device: True)
+
+        def __init__(self, flag):
+            self.known, self.raised = lambda: not flag.is_meta, lambda: bool(flag)
+
+    monkeypatch.setattr(base, "Alarm", Alarm)
+
+
+@pytest.mark.parametrize("kind", ["dec", "iht"])
+@pytest.mark.parametrize("budget", BUDGETS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_step_reads_nothing_on_the_host(kind, budget, dtype, as_on_a_gpu):
+    """A meta tensor has no values, so any read would raise."""
+    layer = nn.Linear(64, 32, device="meta", dtype=dtype)
+    optimizer = make(kind, [{"params": [layer.weight], **budget}, {"params": [layer.bias]}])
+    for step in (0, 20):
+        for p in layer.parameters():
+            p.grad, optimizer.state[p]["step"] = torch.empty_like(p), step
+        optimizer.step(loss=layer.bias.sum())
+    assert optimizer.state[layer.weight]["step"] == 21
+
+
+@pytest.mark.parametrize("kind", ["dec", "iht"])
+@pytest.mark.parametrize("budget", BUDGETS[:3])
+def test_a_step_that_the_device_skips_changes_nothing_and_warns_later(kind, budget, as_on_a_gpu):
+    model, loss = network()
+    optimizer = make(kind, groups(model)[: 1 + (kind == "dec")], **budget)
+    train(kind, optimizer, loss, 15)
+    weights, state = weights_of(model), copy.deepcopy(optimizer.state[model[0].weight])
+    train(kind, optimizer, lambda t: loss(t) * torch.nan, 1)
+    assert_equal(weights_of(model), weights)
+    assert_equal(optimizer.state[model[0].weight], state | {"step": 16})
+    with pytest.warns(RuntimeWarning, match="skipped an earlier step"):
+        train(kind, optimizer, loss, 1)
+
+
+@needs_triton
+@pytest.mark.parametrize(
+    ("kind", "budget", "count"),
+    [
+        ("iht", BUDGETS[0], 9),
+        ("iht", BUDGETS[1], 1),
+        ("iht", BUDGETS[2], 1),
+        ("iht", BUDGETS[3], 1),
+        ("dec", BUDGETS[0], 12),
+        ("dec", BUDGETS[1], 4),
+    ],
+)
+def test_triton_launches_in_a_step(kind, budget, count, as_on_a_gpu, monkeypatch):
+    from benchmarks.triton_builds import launches
+
+    monkeypatch.setattr(
+        units, "select_kernels", lambda *_: select_kernels("triton", torch.device("cuda"))
+    )
+    w = nn.Parameter(torch.empty(1024, 1024, device="meta"))
+    w.grad = torch.empty_like(w)
+    assert len(launches(make(kind, [w], **budget).step)) == count
+
+
+@pytest.mark.skipif(not CUDA, reason="needs a GPU")
+@pytest.mark.parametrize("kind", ["dec", "iht"])
+@pytest.mark.parametrize("budget", BUDGETS)
+def test_a_step_on_a_gpu_never_synchronises(kind, budget):
+    w = nn.Parameter(torch.randn(256, 256, device="cuda"))
+    optimizer, w.grad = make(kind, [w], **budget), torch.randn_like(w)
+    optimizer.step()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        optimizer.step()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert 0 < w.count_nonzero() < w.numel()
