@@ -121,7 +121,6 @@ def validated(options: Namespace) -> None:
 
 def support_f1(_: Namespace) -> None:
     """200×1000 with 10 equal, evenly spaced true weights; the mean of five draws."""
-    methods = {"ours, `rule='1se'`": lambda X, y: _ours(X, y, rule="1se"), **METHODS}
 
     def f1(rho: float, ratio: float, seed: int) -> list[float]:
         rng = np.random.default_rng(seed)
@@ -129,14 +128,14 @@ def support_f1(_: Namespace) -> None:
         for j in range(1, 1000):
             X[:, j] = rho * X[:, j - 1] + (1 - rho**2) ** 0.5 * X[:, j]
         y = X @ truth + rng.normal(0, (10 / ratio) ** 0.5, 200)
-        chosen = (method(X, y)[0] != 0 for method in methods.values())
+        chosen = (method(X, y)[0] != 0 for method in METHODS.values())
         return [2 * (found & truth).sum() / (found.sum() + 10) for found in chosen]
 
     rows = (
         [*pair, *np.mean([f1(*pair, seed) for seed in range(5)], 0).round(2)]
         for pair in product((0.35, 0.8), (1, 6))
     )
-    table(["correlation", "signal to noise", *methods], rows)
+    table(["correlation", "signal to noise", *METHODS], rows)
 
 
 def csv_scaling(_: Namespace) -> None:

@@ -68,7 +68,7 @@ def best_support(
     Q: Tensor, c: Tensor, budget: Tensor, lam: float, backend: str
 ) -> tuple[Tensor, Tensor]:
     kernels = select_kernels(backend, c.device)
-    if c.device.type == "cpu" and budget.numel() and budget.min() < 0:
+    if c.device.type == "cpu" and budget.numpy().min(initial=0) < 0:
         raise ValueError(f"s contains {budget.min().item()}; every budget must be at least 0.")
     if c.numel() == 0:
         return _result_for(c), c.new_zeros(c.shape[:-1])
@@ -79,8 +79,10 @@ def best_support(
     floor = min(4 * k * torch.finfo(Q.dtype).eps, 1e-3)
     z = kernels.best_support(matrix, side, budget.clamp(max=k).reshape(-1).contiguous(), lam, floor)
     # Multiplying by zero turns infinity into NaN, so any non-finite input shows in the answer.
-    z = z + ((matrix * 0).sum((1, 2)) + (side * 0).sum(1))[:, None]
-    value = (z * -0.5 * side + lam * (z != 0).to(wide)).sum(1)
+    z = torch.add(z, matrix.sum(2).add_(side).sum(1, keepdim=True).mul_(0))
+    value = torch.linalg.vecdot(z, side).mul_(-0.5)
+    if lam:
+        value.add_(z.count_nonzero(1), alpha=lam)
     return z.to(c.dtype).view(c.shape), value.to(c.dtype).view(c.shape[:-1])
 
 

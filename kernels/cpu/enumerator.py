@@ -245,5 +245,5 @@ def best_support(Q: Tensor, c: Tensor, budget: Tensor, lam: float, floor: float)
         scratch = (*map(np.zeros, shapes), np.empty(levels, np.int64), np.empty(lanes, np.int64))
         _enumerate(*own, float(lam), floor, lanes, at, scratch, cancel)
 
-    spread(task, batch, 4 * batch << k, cancel)
+    spread(task, batch, batch << k >> 1, cancel)
     return z

@@ -7,10 +7,13 @@ Numba widens integer arithmetic to 64 bits; the casts back keep the vector lanes
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
-from numba import uint64
+from llvmlite import ir
+from numba import int64, uint64
+from numba.extending import intrinsic
 from torch import Tensor
 
 from ..common import KEY_FORMATS
@@ -113,30 +116,68 @@ def _threshold_rows(x: Array, out: Array, keys: Array, s: int, magnitude: int, n
             _write(x[i], out[i], cutoff, ties, magnitude, nan)
 
 
+@intrinsic
+def _lanes_above(_: Any, x: Any, start: Any, bar: Any, magnitude: Any, nan: Any) -> Any:
+    """A bit for each of the 64 keys from `start` that exceeds the bar.
+
+    The vectoriser cannot turn comparisons into a bit mask by itself, but LLVM has one instruction
+    sequence or another for it on every processor.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(x)(context, builder, arguments[0]).data
+        vector = ir.VectorType(ir.IntType(x.dtype.bitwidth), 64)
+
+        def repeated(position: int) -> Any:
+            value = context.cast(builder, arguments[position], signature.args[position], x.dtype)
+            first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), 64)(None))
+
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+        keys, highest = builder.and_(builder.load(address, align=1), repeated(3)), repeated(4)
+        keys = builder.select(builder.icmp_signed("<", keys, highest), keys, highest)
+        return builder.bitcast(builder.icmp_signed(">", keys, repeated(2)), ir.IntType(64))
+
+    return int64(x, start, bar, magnitude, nan), generate
+
+
+@intrinsic
+def _bit_count(_: Any, mask: Any) -> Any:
+    return int64(int64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
 @kernel
 def _sift(
-    x: Array, low: int, high: int, inside: Array, flags: Array, magnitude: int, nan: int
+    x: Array, low: int, high: int, inside: Array, magnitude: int, nan: int
 ) -> tuple[int, int, int, int]:
     """Count the keys above, at, between and at the two ends; copy those between to `inside`."""
-    bottom, top = x.dtype.type(low), x.dtype.type(high)
-    words = flags.view(np.uint64)
-    above = at_high = at_low = 0
-    found = uint64(0)
-    for first in range(0, x.size, _BLOCK):
-        start, size = uint64(first), uint64(min(_BLOCK, x.size - first))
-        a = b = c = np.int32(0)
-        for j in range(size):
-            key = _key(x[start + j], magnitude, nan)
-            a, b = np.int32(a + (key > top)), np.int32(b + (key == top))
-            c = np.int32(c + (key == bottom))
-            flags[j] = (key > bottom) & (key < top)
-        above, at_high, at_low = above + a, at_high + b, at_low + c
-        for word in range(uint64(0), size, uint64(8)):
-            if words[word >> uint64(3)]:
-                for j in range(word, min(word + uint64(8), size)):
-                    inside[found] = _key(x[start + j], magnitude, nan)
-                    found += flags[j]
-    return above, at_high, np.int64(found), at_low if low < high else 0
+    above = at_high = at_low = found = 0
+    whole = x.size - x.size % 64
+    for start in range(0, whole, 64):
+        over_high, from_high = (
+            _lanes_above(x, start, high, magnitude, nan),
+            _lanes_above(x, start, high - 1, magnitude, nan),
+        )
+        over_low, from_low = (
+            _lanes_above(x, start, low, magnitude, nan),
+            _lanes_above(x, start, low - 1, magnitude, nan),
+        )
+        above += _bit_count(over_high)
+        at_high += _bit_count(from_high & ~over_high)
+        at_low += _bit_count(from_low & ~over_low)
+        between = over_low & ~from_high
+        while between:
+            inside[found] = _key(x[start + _bit_count(~between & (between - 1))], magnitude, nan)
+            found, between = found + 1, between & (between - 1)
+    for j in range(whole, x.size):
+        inside[found] = key = _key(x[j], magnitude, nan)
+        above, at_high, at_low = (
+            above + (key > high),
+            at_high + (key == high),
+            at_low + (key == low),
+        )
+        found += low < key < high
+    return above, at_high, found, at_low if low < high else 0
 
 
 def _bracket(x: Array, s: int, magnitude: int, nan: int) -> tuple[int, int]:
@@ -159,9 +200,8 @@ def _threshold_long(x: Array, out: Array, s: int, magnitude: int, nan: int) -> N
     low, high = _bracket(x, s, magnitude, nan)
 
     def sift(start: int, stop: int) -> None:
-        flags = np.zeros(_BLOCK, np.uint8)
         for p in range(start, stop):
-            counts[p] = _sift(pieces[p], low, high, buffers[p], flags, magnitude, nan)
+            counts[p] = _sift(pieces[p], low, high, buffers[p], magnitude, nan)
 
     while True:
         spread(sift, parts, len(x))

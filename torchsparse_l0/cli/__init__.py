@@ -107,6 +107,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):  # a terminal may lack the characters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _check_outputs(options)
         settings = Settings(

@@ -33,7 +33,10 @@ def _solve(data: Dataset, options: Namespace, s: int | None, init: Any) -> Any:
     from ..solvers.solve import solve
 
     keys = ("lam", "method", "ridge", "effort", "time_limit", "seed")
-    settings: dict[str, Any] = {key: getattr(options, key) for key in keys} | {"loss": data.loss, "init": init}
+    settings: dict[str, Any] = {key: getattr(options, key) for key in keys} | {
+        "loss": data.loss,
+        "init": init,
+    }
     with ExitStack() as stack:
         if options.logdir:
             from torch.utils.tensorboard import SummaryWriter

@@ -76,7 +76,11 @@ class DenseDesign(Design):
 
     def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
         X = self.X[rows]
-        taken = X[:, columns] if X.stride(0) >= X.stride(1) else X.T.index_select(0, columns).T
+        taken = (
+            X.gather(1, columns.expand(len(X), -1))
+            if X.stride(0) >= X.stride(1)
+            else X.T.index_select(0, columns).T
+        )
         return taken.to(self.dtype)
 
     def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:

@@ -63,8 +63,10 @@ def _follow_penalty_down(search: Search) -> None:
         )
         easier.pool = search.pool
         easier.descend()
-        search.pool, run.n_iter = easier.pool, run.n_iter + quiet.n_iter
-        search.offer(search.pool.to_slots(easier.best.support, len(easier.best.support)))
+        run.n_iter += quiet.n_iter
+        point = easier.pool.fit(easier.best.support, search.lam, run.kernels)
+        if point.value <= search.best.value:
+            search.pool, search.best = easier.pool, point
         search.record()
         if run.expired():
             return

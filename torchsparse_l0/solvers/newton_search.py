@@ -6,7 +6,7 @@ fitted on the true loss, and only that decides whether the search moves.
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain, combinations
+from itertools import chain, combinations, islice
 
 import numpy as np
 import torch
@@ -129,7 +129,8 @@ class NewtonSearch:
                 or not np.isin(fit.support, self.pool).all()
             ):
                 self._screen(fit, thorough)
-            better = self._step(fit, barred, wide)
+            # Fitting single moves is dear, so it waits for a pool that the exact scan has picked.
+            better = self._step(fit, barred, wide, thorough or len(self.pool) == self.problem.n)
             if better is not None:
                 fit, thorough = better, False
                 self._offer(fit)
@@ -179,10 +180,10 @@ class NewtonSearch:
         price = self.budget.lam / model.unit / model.unit
         return exchange_scores(model, point, price, len(fit.support) < self.limit)
 
-    def _step(self, fit: Fit, barred: np.ndarray, wide: bool) -> Fit | None:
+    def _step(self, fit: Fit, barred: np.ndarray, wide: bool, complete: bool) -> Fit | None:
         fitter, seen = self.fitter, {fit.support.tobytes()}
         bar = fit.value - fitter.tolerance(fit)
-        for proposals in self._proposals(fit, barred, wide):
+        for proposals in islice(self._proposals(fit, barred, wide), None if complete else 1):
             fresh = {key: s for s in map(np.sort, proposals) if (key := s.tobytes()) not in seen}
             seen.update(fresh)
             if fresh and (better := fitter.best(list(fresh.values()), fit, bar, True)).value < bar:

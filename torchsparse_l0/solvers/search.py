@@ -89,60 +89,59 @@ class Search:
             self.block_shape,
         )
 
-    def descend_in_pool(self) -> bool:
-        """Take exchanges, then block steps, until neither helps. Returns whether any did."""
-        before = self.best
-        while True:
-            slots = self.slots(len(self.best.support))
-            start = self.pool.to_slots(self.best.support, slots)
-            # A warm start may hold a later copy of a column, which must stay free to leave.
-            frozen = self.pool.frozen.copy()
-            frozen[start[start >= 0]] = 0
-            if not self.offer(self.walk(start[None], 20 * slots, frozen=frozen).support[0]):
-                better = self.block_step(self.best.support)
-                if better is None or not self.offer(better):
-                    break
-            self.record()
-            if self.run.expired():
-                break
-        return self.best is not before
+    def _exchange(self) -> bool:
+        """Walk downhill within the pool. Returns whether that improved the best point."""
+        slots = self.slots(len(self.best.support))
+        start = self.pool.to_slots(self.best.support, slots)
+        # A warm start may hold a later copy of a column, which must stay free to leave.
+        frozen = self.pool.frozen.copy()
+        frozen[start[start >= 0]] = 0
+        return self.offer(self.walk(start[None], 20 * slots, frozen=frozen).support[0])
+
+    def _block(self) -> bool:
+        better = self.block_step(self.best.support)
+        return better is not None and self.offer(better)
+
+    def _screen(self, rough: bool) -> bool:
+        """Pick a pool from all the columns. Returns whether it may hold a better single move."""
+        problem, support = self.problem, self.best.support
+        if rough:
+            self.scores = correlation_scores(problem, self.best)
+            # If the pool has seen the best few already, a new one will add little.
+            promising = not np.isin(np.argpartition(self.scores, 2)[:2], self.pool.columns).all()
+        else:
+            self.scores = exchange_scores(problem, self.best, self.lam, len(support) < self.limit)
+            # Removals need no newcomer, so under a penalty the pool always gets its turn.
+            promising = bool(self.lam) or self.scores.min() < -self.tolerance
+        if promising or not (rough or self._has_room_for_blocks()):
+            self.pool = screened_pool(problem, support, self.scores, self._pool_size())
+        return promising
+
+    def _has_room_for_blocks(self) -> bool:
+        return len(self.pool.columns) >= len(self.best.support) + sum(self.block_shape[1:])
+
+    def _pool_size(self) -> int:
+        return _SMALL_POOL + 2 * self.slots(len(self.best.support))
 
     def descend(self) -> None:
-        """Reach a point that no single move among all the columns improves.
+        """Reach a point that neither a block step nor any single move among all columns improves.
 
         On wide data, small pools are picked by correlation while that pays. The exact scan, which
         costs s passes over X, then either confirms the point or picks the next pool.
         """
-        problem, rough = self.problem, self.settled is None
-        while self.best is not self.settled:
-            support = self.best.support
-            size = _SMALL_POOL + 2 * self.slots(len(support))
-            if not self.pool.complete and problem.n <= 2 * size:
+        problem, rough = (
+            self.problem,
+            self.settled is None and len(self.best.support) < self.limit // 2 + 1,
+        )
+        while self.best is not self.settled and not (self.run.expired() and self.run.n_iter):
+            if not self.pool.complete and problem.n <= 2 * self._pool_size():
                 self.pool = Pool(problem, np.arange(problem.n))
-            if self.pool.complete:
-                self.descend_in_pool()
-                break
-            if rough:
-                self.scores = correlation_scores(problem, self.best)
+            rough = rough and not self.pool.complete
+            if (self.pool.complete or self._screen(rough)) and self._exchange():
+                self.record()
+            elif rough:
+                rough = False
+            elif self._block():
+                self.record()
             else:
-                self.scores = exchange_scores(
-                    problem, self.best, self.lam, len(support) < self.limit
-                )
-            # Removals need no newcomer, so under a penalty the pool always gets its turn.
-            if not rough and not self.lam and self.scores.min() >= -self.tolerance:
-                break
-            if not rough or not np.isin(self._leaders(), self.pool.columns).all():
-                self.pool = screened_pool(problem, support, self.scores, size)
-                improved = self.descend_in_pool()
-            else:
-                improved = False
-            if self.run.expired():
-                return
-            if not improved and not rough:
-                break
-            rough = rough and improved
-        self.settled = self.best
-
-    def _leaders(self) -> np.ndarray:
-        """The few best-scored columns. If the pool has seen them, a new pool will add little."""
-        return np.argpartition(self.scores, 2)[:2]
+                self.settled = self.best

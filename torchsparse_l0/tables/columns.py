@@ -59,11 +59,11 @@ def typed(
     else:
         cells = as_text(column, settings)
         values = parse_numbers(cells, decimal or ".")
-        if (
-            not decimal
-            and max(values.count(), parse_numbers(cells, ",").count()) * 2 > cells.count()
-        ):
+        other = parse_numbers(cells, "." if decimal == "," else ",")
+        if decimal is None and 2 * max(values.count(), other.count()) > cells.count():
             values = parse_numbers(cells, decimal_mark(cells.dropna().unique(), True) or ".")
+        elif other.count() == cells.count() > values.count():
+            values = other  # every cell of this column reads only the other way
         strays = cells[values.isna()].dropna()
         if not numeric and len(strays) >= max(values.count(), 1):
             return cells

@@ -42,10 +42,18 @@ def _encoding(content: bytes) -> str:
     if start.count(0) > len(start) // 4:
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     if 0 in start:
-        raise ValueError("The file is binary, and not in a format that this command reads.")
+        line = start.count(b"\n", 0, start.index(0)) + 1
+        raise ValueError(f"Line {line} has a NUL byte: the file is damaged, or of a binary format.")
     try:
         content.isascii() or content.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        lenient = content.decode("utf-8", "replace")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * lenient.count("\ufffd"):
+            line = content.count(b"\n", 0, error.start) + 1
+            message = (
+                f"The file looks like UTF-8, but line {line} is not. Mend it, or give --encoding."
+            )
+            raise ValueError(message) from None
         notice("the file is not UTF-8; reading it as cp1252. If names look wrong, give --encoding.")
         return "cp1252"
     return "utf-8"
@@ -117,7 +125,7 @@ def read_delimited(
     body = rows[header + 1 :]
     if not any(map(_filled, body)):
         raise ValueError("The file has a header but no rows.")
-    decimal = settings.decimal or decimal_mark(_numeric_cells(body), plain_point=delimiter != ";")
+    decimal = settings.decimal or _file_decimal(body, delimiter)
     width = max(map(len, rows[header:]))
     start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
     as_text = [i for i, name in enumerate(rows[header]) if fold(name) in map(fold, settings.text)]
@@ -155,11 +163,21 @@ def read_delimited(
     return list(rows[header]), frame, decimal
 
 
-def _numeric_cells(rows: Rows) -> list[str]:
-    """The cells of the columns that are mostly numbers."""
-    cells = []
+def _file_decimal(rows: Rows, delimiter: str) -> str | None:
+    """The decimal mark of the columns that are mostly numbers; None if they do not agree on one."""
+    marks, doubts = set(), []
     for i in range(max(map(len, rows))):
         column = {row[i] for row in rows if i < len(row)}.difference(MISSING)
         if 2 * sum(map(is_number, column)) > len(column):
-            cells.extend(sorted(column))
-    return cells
+            try:
+                marks.add(decimal_mark(sorted(column), plain_point=False))
+            except ValueError as doubt:
+                # Among commas or tabs, 1.234 is a plain number unless other columns say otherwise.
+                doubts.append((doubt, delimiter != ";" and not any("," in x for x in column)))
+    marks.discard(None)
+    if len(marks) == 1:
+        return marks.pop()
+    for problem, plain in doubts:
+        if marks or not plain:
+            raise problem
+    return None
