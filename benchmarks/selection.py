@@ -6,7 +6,9 @@ import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -62,21 +64,30 @@ def _abess(X: np.ndarray, y: np.ndarray) -> Fit:
     return model.coef_ / scale, model.intercept_ / scale
 
 
-def _l0learn(X: np.ndarray, y: np.ndarray, penalty: str = "L0") -> Fit:
+def _l0learn(seed: int, X: np.ndarray, y: np.ndarray) -> Fit:
     import fastsparsegams
 
-    settings = {"num_gamma": 4, "gamma_max": 1.0, "gamma_min": 1e-3} if penalty == "L0L2" else {}
+    # Its cross-validation errors are far off unless the data is centred.
     fit = fastsparsegams.cvfit(
-        np.array(X, order="F"),
-        y.copy(),
+        np.array(X - X.mean(0), order="F"),
+        y - y.mean(),
         num_folds=5,
-        penalty=penalty,
+        seed=seed,
         max_support_size=min(X.shape[1], 100),
-        **settings,
     )
-    gamma = int(np.argmin([np.min(means) for means in fit.cv_means]))
-    best = int(np.argmin(fit.cv_means[gamma]))
-    return fit.coeffs[gamma][:, best].toarray().ravel(), fit.intercepts[gamma][best]
+    coef = fit.coeffs[0][:, int(np.argmin(fit.cv_means[0]))].toarray().ravel()
+    return coef, y.mean() - X.mean(0) @ coef
+
+
+def _apart(*arguments: Any) -> Fit:
+    """fastsparsegams 0.2.0 sometimes crashes, so it runs in a child, on new folds if need be."""
+    for seed in range(1, 21):
+        with (
+            contextlib.suppress(BrokenExecutor),
+            ProcessPoolExecutor(1, get_context("fork")) as child,
+        ):
+            return child.submit(_l0learn, seed, *arguments).result()
+    raise RuntimeError("fastsparsegams crashed twenty times.")
 
 
 def _lasso(X: np.ndarray, y: np.ndarray) -> Fit:
@@ -92,8 +103,7 @@ def _lasso(X: np.ndarray, y: np.ndarray) -> Fit:
 METHODS: dict[str, Callable[..., Fit]] = {
     "ours": _ours,
     "abess": _abess,
-    "L0Learn": _l0learn,
-    "L0Learn with ridge": lambda X, y: _l0learn(X, y, "L0L2"),
+    "L0Learn": _apart,
     "`LassoCV`": _lasso,
 }
 
