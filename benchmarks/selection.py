@@ -100,7 +100,7 @@ def _lasso(X: np.ndarray, y: np.ndarray) -> Fit:
     return coef, model.intercept_ - scaler.mean_ @ coef
 
 
-METHODS: dict[str, Callable[..., Fit]] = {
+METHODS: dict[str, Any] = {
     "ours": _ours,
     "abess": _abess,
     "L0Learn": _apart,
