@@ -30,7 +30,7 @@ def shadow_step(h: History, settings: Tensor) -> Tensor:
     merit = (shadow.abs() * scale.sqrt()).nan_to_num(TINY).clamp(TINY, 1 / TINY)
     sums = [(h.jump * change).sum(), (scale * h.jump * h.jump).sum(), square.sqrt().sum()]
     sketch = SKETCH_DECAY * h.sketch + sign * change / scale
-    updated = (torch.where(inside, shadow, 0), shadow, mean, square, h.gradient, 0, sketch)
+    updated = (torch.where(inside, shadow, 0), shadow, mean, square, h.gradient, 0 * h.jump, sketch)
     for old, new in zip(h[1:-1], updated, strict=True):
         old.copy_(torch.where(go != 0, new, old))
     h.merit.copy_(torch.where(inside, -merit, merit))
