@@ -20,7 +20,13 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def fused_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and may fuse multiplies with adds. NaN keeps its meaning."""
-    return kernel(function, fastmath={"contract"}, _nrt=False)
+    compiled = kernel(function, fastmath={"contract"}, _nrt=False)
+    cache: Any = getattr(compiled, "_cache", None)
+    if hasattr(cache, "_load_overload") and hasattr(cache, "_guard_against_spurious_io_errors"):
+        # Before it reads its cache, Numba imports its whole compiler and SciPy, which takes most
+        # of a second. Code that does not use Numba's allocator needs none of that.
+        cache.load_overload = cache._guard_against_spurious_io_errors()(cache._load_overload)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -8,10 +8,11 @@ from .search import Search
 # The count is fixed, not taken from the machine, so that a seed gives one answer everywhere.
 _CHAINS = 4
 _PATIENCE = 80
+_STAGES = (0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _BLOCK_EVERY = 3  # rounds; a block step costs about as much as a walk
-_EPOCH_WORK = 60_000_000  # entries scanned in an epoch, within the limits on its moves
-_EPOCH_MOVES = (800, 3000)
-_FIRST_POOL, _LARGEST_POOL = 1024, 4096
+_EPOCH_WORK = 50_000_000  # entries scanned in an epoch, within the limits on its moves
+_EPOCH_MOVES = (1100, 2200)
+_FIRST_POOL, _LARGEST_POOL = 2048, 4096
 _GRAM_SPEED = 25  # Gram multiplications that take as long as one scanned entry
 _TEMPERATURE = 0.3  # a chain accepts a value that is worse by about this share of 1/s
 
@@ -39,6 +40,8 @@ class Escape:
         scan = search.slots(len(search.best.support)) * len(search.pool.columns)
         moves = int(share * np.clip(_EPOCH_WORK // scan, *_EPOCH_MOVES))
         start, before = run.n_iter, search.best
+        if index == 0 and not search.lam:
+            self._grow_afresh()
         while run.n_iter - start < moves and not run.expired():
             self._round()
             if not run.timed:
@@ -49,6 +52,23 @@ class Escape:
             search.descend()
             if search.best.value < self.values.min():
                 self._keep(int(self.values.argmax()), search.best.support, search.best.value)
+
+    def _grow_afresh(self) -> None:
+        """Start two chains from supports that were grown in stages, with exchanges at each.
+
+        That mends early choices while the support is small, and reaches other basins than kicks do.
+        """
+        search, pool = self.search, self.search.pool
+        starts, tenure = np.empty((2, 0), np.int64), np.array([[5, 1], [15, 2]])
+        for size in np.unique(np.ceil(search.limit * np.array(_STAGES)).astype(int)).tolist():
+            starts = np.pad(starts, [(0, 0), (0, size - starts.shape[1])], constant_values=-1)
+            walked = search.walk(starts, 3 * size + 10, tenure=tenure, patience=10)
+            starts = walked.support
+            if search.run.expired():
+                return
+        for chain, (positions, value) in enumerate(zip(starts, walked.value, strict=True), 1):
+            search.offer(positions)
+            self._keep(chain, pool.to_support(positions), value + search.problem.null_loss)
 
     def _refresh_pool(self) -> Pool:
         """Grow or renew the pool once the walks have cost as much as its Gram matrix will."""
