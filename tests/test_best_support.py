@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchsparse_l0 as l0
+from torchsparse_l0.kernels.cpu import presolve
 
 from .oracles import best_quadratic
 
@@ -100,3 +101,26 @@ def test_a_non_finite_problem_shows_and_spares_the_others(backend):
 def test_bad_arguments_are_named(Q, c, s, message):
     with pytest.raises(ValueError, match=message):
         l0.best_support(Q, c, s=s)
+
+
+@pytest.mark.parametrize("k", [11, 12, 15])
+@pytest.mark.parametrize("lam", [0.0, 0.05, 1.0])
+def test_bounds_change_no_answer(k, lam, monkeypatch):
+    """The reference bounds nothing. The problems range from orthogonal to nearly singular."""
+    monkeypatch.setattr(presolve, "_LEAST_SUPPORTS", 0)
+    A = torch.randn(30, 2 * k, k).double()
+    A += torch.logspace(-2, 3.5, 30)[:, None, None] * A[..., :1]
+    Q, c = normal_equations(A)
+    c[::2] += 3 * (Q[::2] @ (torch.rand(15, k, 1) < 0.4).double())[..., 0] / Q[::2, 1, 1:2].sqrt()
+    options = {"s": torch.randint(0, k + 1, (30,)), "lam": lam}
+    expected = l0.best_support(Q, c, **options, backend="torch")
+    z, value = l0.best_support(Q, c, **options)
+    assert torch.equal(z != 0, expected[0] != 0)
+    torch.testing.assert_close(value, expected[1], rtol=1e-6, atol=1e-9)
+
+
+def test_ties_keep_the_lower_index_among_variables_that_bounds_take(backend, monkeypatch):
+    monkeypatch.setattr(presolve, "_LEAST_SUPPORTS", 0)
+    c = torch.ones(13).double().index_fill(0, torch.tensor([3, 11]), 9)
+    z, _ = backend(l0.best_support, torch.eye(13).double() + 0.05, c, s=5)
+    assert z.nonzero()[:, 0].tolist() == [0, 1, 2, 3, 11]

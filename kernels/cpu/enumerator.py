@@ -4,7 +4,10 @@ The tree of supports is expanded breadth first, with the node as the innermost i
 array, so that each step is a vector loop. Leaving a variable out keeps a node in place, and taking
 it writes a new node: nothing is copied. The last three variables, which make seven in eight of
 the supports, never leave the registers. Small problems share the lanes, several at a time. For a
-large k the first variables are walked depth first, which bounds the memory and prunes by budget.
+large k the first variables are walked depth first, which bounds the memory.
+
+Where `presolve.py` allows bounds, the walk starts with the forced variables taken, and skips a
+prefix if even all the later variables together cannot bring it down to the best value so far.
 """
 
 from functools import cache
@@ -15,10 +18,12 @@ from numba import uint64
 from torch import Tensor
 
 from ..common import TIE_BREAK
+from .presolve import BOUNDED, presolve
 from .runtime import fused_kernel, helper
 from .threads import spread
 
 Array = np.ndarray
+Found = tuple[Array, Array]
 
 _LEVELS = 9  # a breadth-first expansion ends with 2^_LEVELS nodes, which fit in cache
 _LEAF = 3
@@ -39,9 +44,10 @@ def _layout(tail: int, lanes: int) -> tuple[Array, int]:
 def _eliminate(source: Array, target: Array, i: int) -> None:
     """Rows after i of the upper triangle of [Q | c], with variable i taken."""
     k = source.shape[0]
-    for a in range(i + 1, k):
-        ratio = source[i, a] / source[i, i]
-        for b in range(a, k + 1):
+    inverse = 1.0 / source[i, i]
+    for a in range(uint64(i + 1), uint64(k)):
+        ratio = source[i, a] * inverse
+        for b in range(a, uint64(k + 1)):
             target[a, b] = source[a, b] - ratio * source[i, b]
 
 
@@ -56,10 +62,10 @@ def _take(
 
 @helper
 def _expand(
-    table: Array, at: Array, nodes: Array, lanes: int, floors: Array, head: int, lam: float
+    table: Array, at: Array, nodes: Array, lanes: int, floors: Array, head: int, k: int, lam: float
 ) -> None:
     """Double the nodes once per variable. `nodes` holds values, room and a temporary."""
-    tail = at.shape[0]
+    tail = k - head
     value, room, inverse = nodes[0], nodes[1], nodes[2]
     for i in range(tail - _LEAF):
         count, half = uint64(lanes << i), 0.5 * (1 - (head + i) * TIE_BREAK)
@@ -80,9 +86,11 @@ def _expand(
 
 
 @helper
-def _leaves(table: Array, at: Array, nodes: Array, floors: Array, k: int, lam: float) -> None:
+def _leaves(
+    table: Array, at: Array, nodes: Array, lanes: int, floors: Array, head: int, k: int, lam: float
+) -> None:
     """For each node, the best value over the last three variables, and its mask."""
-    i = at.shape[0] - _LEAF
+    i = k - head - _LEAF
     h0, h1, h2 = (
         0.5 * (1 - (k - 3) * TIE_BREAK),
         0.5 * (1 - (k - 2) * TIE_BREAK),
@@ -91,7 +99,7 @@ def _leaves(table: Array, at: Array, nodes: Array, floors: Array, k: int, lam: f
     p00, p01, p02, p0 = at[i, i], at[i, i + 1], at[i, i + 2], at[i, i + 3]
     p11, p12, p1 = at[i + 1, i + 1], at[i + 1, i + 2], at[i + 1, i + 3]
     p22, p2 = at[i + 2, i + 2], at[i + 2, i + 3]
-    for t in range(uint64(nodes.shape[1])):
+    for t in range(uint64(lanes << i)):
         q00, q01, q02, c0 = table[p00 + t], table[p01 + t], table[p02 + t], table[p0 + t]
         q11, q12, c1, q22, c2 = (
             table[p11 + t],
@@ -148,11 +156,48 @@ def _solve(system: Array, mask: int, z: Array) -> None:
 
 
 @helper
-def _fill(system: Array, Q: Array, c: Array) -> None:
-    for i in range(c.size):
-        for j in range(i, c.size):
-            system[i, j] = Q[i, j]
-        system[i, c.size] = c[i]
+def _fill(system: Array, Q: Array, c: Array, order: Array) -> None:
+    for i in range(uint64(c.size)):
+        for j in range(uint64(i), uint64(c.size)):
+            system[i, j] = Q[uint64(order[i]), uint64(order[j])]
+        system[i, c.size] = c[order[i]]
+
+
+@helper
+def _most_gain(system: Array, first: int, spare: Array) -> float:
+    """What taking every variable from `first` on would gain."""
+    k, gain = system.shape[0], 0.0
+    for i in range(first, k):
+        source = system if i == first else spare
+        gain += 0.5 * source[i, k] * source[i, k] / source[i, i]
+        _eliminate(source, spare, i)
+    return gain
+
+
+@helper
+def _keep_best(nodes: Array, lanes: int, prefix: int, head: int, k: int, found: Found) -> None:
+    """Fold the values of the nodes into each lane's best value and mask."""
+    (best, masks), value, count = found, nodes[0], lanes << (k - head - _LEAF)
+    for start in range(0, count, 64):
+        low, high = uint64(start), uint64(min(start + 64, count))
+        hits, bar = lanes - 1, best[0]
+        for t in range(low, high):
+            hits += value[t] <= bar
+        for t in range(low, high if hits else low):
+            lane = np.int64(t) & (lanes - 1)
+            if value[t] <= best[lane]:
+                mask = prefix | (np.int64(t) // lanes) << head
+                mask |= np.int64(nodes[1, t]) << (k - _LEAF)
+                if value[t] < best[lane] or mask < masks[lane]:
+                    best[lane], masks[lane] = value[t], mask
+
+
+@helper
+def _branch(stack: Array, values: Array, depth: int, i: int, lam: float) -> None:
+    """Take variable i at this depth, which gives the system and the value of the next."""
+    pivot, side = stack[depth, i, i], stack[depth, i, stack.shape[1]]
+    _eliminate(stack[depth], stack[depth + 1], i)
+    values[depth + 1] = values[depth] + (lam - 0.5 * (1 - i * TIE_BREAK) * (side / pivot) * side)
 
 
 @fused_kernel
@@ -163,64 +208,65 @@ def _enumerate(
     z: Array,
     lam: float,
     floor: float,
-    lanes: int,
     at: Array,
+    presolved: tuple[Array, ...],
     scratch: tuple[Array, ...],
     cancel: Array,
 ) -> None:
-    (batch, k), tail = c.shape, at.shape[0]
-    head = k - tail  # zero if lanes > 1
-    table, nodes, floors, stack, values, best, taken, masks = scratch
-    value = nodes[0]
+    """With several lanes, there are no bounds and no prefixes."""
+    table, nodes, floors, stack, values, weights, best, masks, taken = scratch
+    (batch, k), lanes = c.shape, best.size
     for first in range(0, batch, lanes):
         for lane in range(lanes):
             best[lane], masks[lane] = 0.0, 0
-        depth, prefix, following = 0, 0, np.int64(0)
-        while depth >= 0 and not cancel[0]:
+        order, forced = presolved[0][first], min(presolved[1][first], k - _LEAF)
+        greedy, slack = presolved[2][first], presolved[3][first]
+        _fill(stack[0], Q[first], c[first], order)
+        for i in range(forced):
+            _branch(stack, values, i, i, lam)
+        head = max(forced, k - at.shape[0])
+        for a in range(k - head):
+            j, count = order[head + a], lanes << min(a, k - head - _LEAF)
             for lane in range(lanes):
-                b = min(first + lane, batch - 1)
-                if depth == 0:
-                    _fill(stack[0], Q[b], c[b])
-                value[lane], nodes[1, lane] = values[depth], budget[b] - depth
-                for i in range(tail):
-                    least = floor * abs(Q[b, head + i, head + i])
-                    for t in range(lane, lanes << min(i, tail - _LEAF) if depth == 0 else 0, lanes):
-                        floors[i, t] = least
-                    for j in range(i, tail + 1):
-                        table[at[i, j] + uint64(lane)] = stack[depth, head + i, head + j]
-            _expand(table, at, nodes, lanes, floors, head, lam)
-            _leaves(table, at, nodes, floors, k, lam)
-            for start in range(0, value.size, 64):
-                low, high = uint64(start), uint64(min(start + 64, value.size))
-                hits, bar = lanes - 1, best[0]
-                for t in range(low, high):
-                    hits += value[t] <= bar
-                for t in range(low, high if hits else low):
-                    lane = np.int64(t) & (lanes - 1)
-                    if value[t] <= best[lane]:
-                        mask = prefix | (np.int64(t) // lanes) << head
-                        mask |= np.int64(nodes[1, t]) << (k - _LEAF)
-                        if value[t] < best[lane] or mask < masks[lane]:
-                            best[lane], masks[lane] = value[t], mask
-            # Step to the next prefix: take a later variable, or else give the last one back.
-            while depth >= 0:
-                i = following
-                if i >= head or depth >= budget[first]:
-                    depth -= 1
-                    if depth >= 0:
-                        prefix, following = prefix ^ (1 << taken[depth]), taken[depth] + 1
-                    continue
-                following += 1
-                pivot, side = stack[depth, i, i], stack[depth, i, k]
-                if pivot > floor * abs(Q[first, i, i]):
-                    _eliminate(stack[depth], stack[depth + 1], i)
-                    gain = 0.5 * (1 - i * TIE_BREAK) * (side / pivot) * side
-                    values[depth + 1] = values[depth] + (lam - gain)
-                    taken[depth], prefix, depth = i, prefix | (1 << i), depth + 1
-                    break
+                least = floor * abs(Q[min(first + lane, batch - 1), j, j])
+                if lanes == 1:  # a known stride vectorises
+                    for t in range(uint64(count)):
+                        floors[a, t] = least
+                else:
+                    for t in range(lane, count, lanes):
+                        floors[a, t] = least
+        depth, prefix, i = forced, (1 << forced) - 1, forced
+        while depth >= forced and not cancel[0]:
+            # Variables before i are decided. Take i first, and leave it out on the way back.
+            bar = min(greedy, best[0]) + slack
+            hopeful = bar == np.inf or values[depth] - _most_gain(stack[depth], i, stack[-1]) <= bar
+            if hopeful and i < head:
+                least = floor * abs(Q[first, order[i], order[i]])
+                if depth < budget[first] and stack[depth, i, i] > least:
+                    _branch(stack, values, depth, i, lam)
+                    taken[depth], prefix, depth = i, prefix | 1 << i, depth + 1
+                i += 1
+                continue
+            if hopeful:
+                for lane in range(lanes):
+                    b = min(first + lane, batch - 1)
+                    if lane:
+                        _fill(stack[0], Q[b], c[b], order)
+                    nodes[0, lane], nodes[1, lane] = values[depth], budget[b] - depth
+                    for a in range(k - head):
+                        for j in range(a, k - head + 1):
+                            table[at[a, j] + uint64(lane)] = stack[depth, head + a, head + j]
+                _expand(table, at, nodes, lanes, floors, head, k, lam)
+                _leaves(table, at, nodes, lanes, floors, head, k, lam)
+                _keep_best(nodes, lanes, prefix, head, k, (best, masks))
+            depth -= 1
+            if depth >= forced:
+                prefix, i = prefix ^ 1 << taken[depth], taken[depth] + 1
         for b in range(first, min(first + lanes, batch)):
-            _fill(stack[0], Q[b], c[b])
-            _solve(stack[0], masks[b - first], z[b])
+            _fill(stack[0], Q[b], c[b], order)
+            _solve(stack[0], masks[b - first], weights)
+            for i in range(k):
+                z[b, order[i]] = weights[i]
 
 
 def best_support(Q: Tensor, c: Tensor, budget: Tensor, lam: float, floor: float) -> Tensor:
@@ -228,22 +274,21 @@ def best_support(Q: Tensor, c: Tensor, budget: Tensor, lam: float, floor: float)
     batch, k = c.shape
     if k < _LEAF:  # a variable that is all zeros is never taken
         extra, pad = (0, _LEAF - k), torch.nn.functional.pad
-        return best_support(pad(Q, extra * 2), pad(c, extra), budget, lam, floor)[
-            :, :k
-        ].contiguous()
+        padded = best_support(pad(Q, extra * 2), pad(c, extra), budget, lam, floor)
+        return padded[:, :k].contiguous()
     tail = min(k, _LEVELS + _LEAF)
-    lanes = 1 << min(_LEVELS + _LEAF - tail, batch.bit_length() - 1)
+    lanes = 1 if k >= BOUNDED else 1 << min(_LEVELS + _LEAF - tail, batch.bit_length() - 1)
     count = lanes << (tail - _LEAF)
     at, size = _layout(tail, lanes)
     z, cancel = torch.empty_like(c), np.zeros(1, np.int8)
     rows = [t.detach().numpy() for t in (Q, c, budget, z)]
 
     def task(start: int, stop: int) -> None:
-        own = (a[start:stop] for a in rows)
-        levels = k - tail + 1
-        shapes = (size, (3, count), (tail, count), (levels, k, k + 1), levels, lanes)
-        scratch = (*map(np.zeros, shapes), np.empty(levels, np.int64), np.empty(lanes, np.int64))
-        _enumerate(*own, float(lam), floor, lanes, at, scratch, cancel)
+        shapes = (size, (3, count), (tail, count), (k, k, k + 1), k, k, lanes)
+        scratch = (*map(np.zeros, shapes), np.empty(lanes, np.int64), np.empty(k, np.int64))
+        own = [a[start:stop] for a in rows]
+        presolved = tuple(presolve(*own[:3], float(lam), floor))
+        _enumerate(*own, float(lam), floor, at, presolved, scratch, cancel)
 
     spread(task, batch, batch << k >> 1, cancel)
     return z
