@@ -44,3 +44,9 @@ def test_the_automatic_grid_runs_from_nothing_to_everything():
 def test_bad_budgets_are_refused(budget):
     with pytest.raises(ValueError, match="budget|s=-1"):
         l0.solve_path(np.eye(3), np.ones(3), **budget)
+
+
+def test_a_huge_penalty_on_a_kept_column_does_not_hide_its_loss():
+    X, y, _ = correlated(30, 6, 4)
+    low = l0.solve_path(X, y, lam=[1e25, 0.01], keep=[0])[1]
+    assert low.objective == pytest.approx(l0.solve(X, y, lam=0.01, keep=[0]).objective)

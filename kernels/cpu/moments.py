@@ -10,7 +10,8 @@ from .threads import spread
 
 Array = np.ndarray
 
-_PARTS = 8  # fixed, so that the rounding does not depend on the number of threads
+# The split follows the size alone, so that the rounding does not depend on the number of threads.
+_PARTS, _PART_ENTRIES = 8, 1 << 19
 _STRETCH = 512
 
 
@@ -32,13 +33,15 @@ def _by_rows(X: Array, V: Array, shift: Array, out: Array) -> None:
 
 def column_moments(X: Tensor, V: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """V·(X − shift) and V[0]·(X − shift)², for a contiguous X and V of shape (2, m)."""
-    out, origin = np.zeros((_PARTS, 3, X.shape[1])), shift.contiguous().numpy()
-    rows, weights = np.array_split(X.numpy(), _PARTS), np.array_split(V.numpy(), _PARTS, 1)
+    (m, n), matrix, weights = X.shape, X.numpy(), V.numpy()
+    parts = min(_PARTS, 1 + m * n // _PART_ENTRIES)
+    out, origin = np.zeros((parts, 3, n)), shift.contiguous().numpy()
 
     def task(start: int, stop: int) -> None:
         for part in range(start, stop):
-            _by_rows(rows[part], np.ascontiguousarray(weights[part]), origin, out[part])
+            rows = slice(m * part // parts, m * (part + 1) // parts)
+            _by_rows(matrix[rows], np.ascontiguousarray(weights[:, rows]), origin, out[part])
 
-    spread(task, _PARTS, X.numel())
+    spread(task, parts, m * n)
     totals = torch.from_numpy(out.sum(0))
     return totals[:2], totals[2]

@@ -12,10 +12,9 @@ from ..checks import as_tensor, check_count, check_finite, check_number
 from ..kernels.common import Pursuit, wide_dtype
 from ..problem.budget import check_one_budget
 from ..problem.columns import stable_norm
-from ..solvers.batch import Batch, largest_slots, scatter
+from ..solvers.batch import Batch, largest_slots, problems_at_once, scatter
 
 _CHUNK_ENTRIES = 1 << 19
-_STATE_ENTRIES = 1 << 24
 
 
 def read_matrix(name: str, values: Any) -> Tensor:
@@ -51,12 +50,8 @@ class Coder:
 
     def chunks(self, count: int) -> Iterator[slice]:
         n = len(self.gram)
-        size = (
-            _STATE_ENTRIES // (n + self.slots) // (self.slots + 3)
-            if self._per_problem
-            else _CHUNK_ENTRIES // n
-        )
-        return (slice(top, top + max(size, 1)) for top in range(0, count, max(size, 1)))
+        size = problems_at_once(n, self.slots) if self._per_problem else 1 + _CHUNK_ENTRIES // n
+        return (slice(top, top + size) for top in range(0, count, size))
 
     def code(self, signals: Tensor, start: Tensor | None = None) -> Pursuit:
         """The better of forward selection and the warm start, improved by exchanges."""

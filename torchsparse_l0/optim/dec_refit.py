@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.block import block_step
+from ..solvers.block import block_step, schur_complement
 from ..solvers.walk import walk
 from .dec_pool import Memory
 from .oracle import Oracle
@@ -88,11 +88,7 @@ class Model:
         own, rest = (
             torch.as_tensor(i, device=gram.device) for i in (row.members, np.flatnonzero(others))
         )
-        G, c = gram.index_select(0, own).index_select(1, own), self.corr[own]
-        if len(rest):
-            cross = gram[rest[:, None], own]
-            pulled = torch.linalg.solve_ex(gram[rest[:, None], rest], cross).result
-            G, c = G - cross.T @ pulled, c - self.corr[rest] @ pulled
+        G, c = schur_complement(gram, self.corr, own, rest)
         kernels, slots = self.oracle.units[0].kernels, min(row.keep, len(own), len(held) + k)
         tolerance = self.oracle.noise + 1e-14 * float(c @ c)
 

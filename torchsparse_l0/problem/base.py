@@ -1,6 +1,6 @@
 """What solvers may ask of the smooth part of an objective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import torch
@@ -103,8 +103,22 @@ class StandardForm(Problem):
         """G[index, index]."""
         raise NotImplementedError
 
+    def keep_whole_gram(self) -> None:
+        """Compute all of G now, for many solves that will need most of it."""
+
+    def prefetch(self, index: Tensor, likely: Callable[[], Sequence[int]]) -> None:
+        """Have G[index] ready. If that takes a pass over X, add rows that may be wanted next."""
+
     def gram_rows(self, index: Tensor, width: int) -> Iterator[tuple[slice, Tensor]]:
         """G[index] in stretches of `width` columns. Entries in `index` itself may be off."""
+        raise NotImplementedError
+
+    def overlaps(self, index: Tensor) -> Tensor | None:
+        """For each column j, at least ‖G[index, j]‖². None where G[index] is not kept."""
+        return None
+
+    def gram_entries(self, index: Tensor, columns: Tensor) -> Tensor:
+        """G[index] at some columns, where it is kept."""
         raise NotImplementedError
 
     def residual_correlation(self, support: Tensor, v: Tensor) -> Tensor:
@@ -148,7 +162,7 @@ def support_mask(w: Tensor) -> Tensor:
 
 
 def support_of(w: Tensor) -> Tensor:
-    return support_mask(w).nonzero()[:, 0]
+    return (w.any(1) if w.dim() > 1 else w).nonzero()[:, 0]
 
 
 def sizes(w: Tensor) -> Tensor:

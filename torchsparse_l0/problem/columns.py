@@ -1,15 +1,32 @@
 """A design's columns, centred and scaled without being copied."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .design import ALL, Design
+
+_PANEL = 256
 
 
 def stable_norm(A: Tensor) -> Tensor:
     """Column norms that neither overflow nor underflow."""
     peak = A.abs().amax(0).clamp(min=torch.finfo(A.dtype).tiny)
     return peak * (A / peak).square().sum(0).sqrt()
+
+
+def _square(Z: Tensor) -> Tensor:
+    """ZᵀZ. When it is large, only the blocks above the diagonal are multiplied out."""
+    n = Z.shape[1]
+    if n < 2 * _PANEL or not Z.is_cpu:
+        return Z.T @ Z
+    # NumPy asks for huge pages, which are several times quicker to touch for the first time.
+    G = torch.from_numpy(np.empty((n, n)))
+    for top in range(0, n, _PANEL):
+        end = top + _PANEL
+        torch.mm(Z[:, top:end].T, Z[:, top:], out=G[top:end, top:])
+        G[end:, top:end] = G[top:end, end:].T
+    return G
 
 
 class Centring:
@@ -64,7 +81,10 @@ class Columns:
 
     def take(self, index: Tensor, rows: slice = ALL) -> Tensor:
         """Z[rows, index], dense."""
-        return self.design.take(index, rows).sub_(self.mean[index]).mul_(self.inverse_norm[index])
+        taken = self.design.take(index, rows)
+        if self.centred:
+            taken.sub_(self.mean.index_select(0, index))
+        return taken.mul_(self.inverse_norm.index_select(0, index))
 
     def product(self, index: Tensor, v: Tensor) -> Tensor:
         """Z[:, index]·v."""
@@ -86,11 +106,11 @@ class Columns:
         """Zᵀ·diag(weight)·Z on some columns, for weights that are not negative."""
         if self.design.is_sparse:
             return self.sparse_cross(index, index, weight)
-        G, root = weight.new_zeros(len(index), len(index)), weight.sqrt()
+        root, G = weight.sqrt()[:, None], None
         for rows in self.design.row_blocks(len(index)):
-            Z = self.take(index, rows).mul_(root[rows, None])
-            G.addmm_(Z.T, Z)
-        return G
+            Z = self.take(index, rows).mul_(root[rows])
+            G = _square(Z) if G is None else G.add_(_square(Z))
+        return G  # type: ignore[return-value]
 
     def sparse_cross(self, left: Tensor, right: Tensor | slice, weight: Tensor) -> Tensor:
         """Z[:, left]ᵀ·diag(weight)·Z[:, right], with the centring applied afterwards."""

@@ -1,6 +1,6 @@
 """Weighted least squares with a ridge and an intercept."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,10 +8,9 @@ from torch import Tensor
 from .base import StandardForm
 from .columns import stable_norm
 from .design import ALL, Design
+from .gram_rows import GramRows
 from .losses import Squared
 from .row_loss import RowLoss
-
-_WHOLE_COLUMNS, _ROW_ENTRIES = 1024, 1 << 23
 
 
 class LeastSquares(StandardForm, RowLoss):
@@ -22,29 +21,18 @@ class LeastSquares(StandardForm, RowLoss):
     ) -> None:
         super().__init__(design, y, weight, ridge, fit_intercept, Squared())
         self.corr, self.root = self.Z.corr, self.centring.root
-        self._rows: dict[int, Tensor] | None = None
+        self._rows = GramRows(self.Z, weight)
         self._whole: Tensor | None = None
 
-    def remember_gram(self) -> None:
-        """Keep what is computed of G from now on, for a path of solves."""
-        self._rows = None if self.design.is_sparse else {}
-        if self.n <= _WHOLE_COLUMNS:
-            self._whole = self.gram(torch.arange(self.n, device=self.device))
+    def keep_whole_gram(self) -> None:
+        self._whole = self.gram(torch.arange(self.n, device=self.device))
 
-    def _known_rows(self, index: Tensor) -> Tensor | None:
-        """G[index] from memory, with what is missing computed in one pass. None if none is kept."""
-        room = max(_ROW_ENTRIES // self.n, self.rows // 4)
-        if self._whole is not None:
-            return self._whole[index]
-        if self._rows is None or not 0 < len(index) <= room:
-            return None
-        wanted = index.tolist()
-        if len(self._rows.keys() | wanted) > room:
-            self._rows.clear()
-        if missing := [j for j in wanted if j not in self._rows]:
-            V = self.Z.take(index.new_tensor(missing)).T.mul_(self.weight)
-            self._rows.update(zip(missing, self.Z.left_product(V), strict=True))
-        return torch.stack([self._rows[j] for j in wanted])
+    def prefetch(self, index: Tensor, likely: Callable[[], Sequence[int]]) -> None:
+        if self._keeps(index) and not self._rows.has(index):
+            self._rows.places(index, likely())
+
+    def _keeps(self, index: Tensor) -> bool:
+        return self._whole is None and 0 < len(index) <= self._rows.room
 
     def _target(self) -> Tensor:
         self.y_mean, target = self.centring(self.y[:, None])
@@ -65,23 +53,37 @@ class LeastSquares(StandardForm, RowLoss):
 
     def gram(self, index: Tensor) -> Tensor:
         if self._whole is not None:
-            return self._whole[index[:, None], index]
+            return self._whole.index_select(0, index).index_select(1, index)
         G = self.Z.gram(index, self.weight)
         G.diagonal().copy_(self.usable[index])
         return G
 
     def gram_rows(self, index: Tensor, width: int) -> Iterator[tuple[slice, Tensor]]:
         parts = (slice(left, left + width) for left in range(0, self.n, width))
-        if (known := self._known_rows(index)) is not None:
-            return ((part, known[:, part]) for part in parts)
+        if self._whole is not None:
+            return ((part, self._whole[:, part].index_select(0, index)) for part in parts)
+        if self._keeps(index):
+            places = self._rows.places(index)
+            return ((part, self._rows.table[:, part].index_select(0, places)) for part in parts)
         if self.design.is_sparse:
             return ((part, self.Z.sparse_cross(index, part, self.weight)) for part in parts)
         V = self.Z.take(index).T.mul_(self.weight)
         return ((part, self.Z.left_product(V, part)) for part in parts)
 
+    def overlaps(self, index: Tensor) -> Tensor | None:
+        if not self._keeps(index):
+            return None
+        self._rows.places(index)
+        return self._rows.squares
+
+    def gram_entries(self, index: Tensor, columns: Tensor) -> Tensor:
+        return self._rows.table[self._rows.places(index)[:, None], columns]
+
     def residual_correlation(self, support: Tensor, v: Tensor) -> Tensor:
-        if (known := self._known_rows(support)) is not None:
-            return self.corr - v @ known
+        if self._whole is not None:
+            return self.corr - v @ self._whole.index_select(0, support)
+        if self._keeps(support) and self._rows.has(support):
+            return self.corr - self._rows.combine(self._rows.places(support), v)
         residual = self.root * self.target - self.weight * self.Z.product(support, v)
         return self.Z.left_product(residual[None])[0]
 

@@ -1,6 +1,5 @@
 """Many problems ½wᵀGw − cᵀw that share the Gram matrix G, whose diagonal is 1."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,16 +9,18 @@ from ..backends import Kernels
 from ..kernels.common import Pursuit
 
 _TENURE = (6, 2)
-_STATE_ENTRIES = 1 << 24  # of swept state at a time, on the back ends that hold it per problem
+_STATE_ENTRIES = 1 << 24
+
+
+def problems_at_once(n: int, slots: int) -> int:
+    """A batch of modest memory, on the back ends that hold the swept state of every problem."""
+    return 1 + _STATE_ENTRIES // ((slots + 3) * (n + slots))
 
 
 class Batch(NamedTuple):
     kernels: Kernels
     gram: Tensor
     corr: Tensor
-
-    def _pieces(self, rows: Tensor, slots: int) -> Iterator[Tensor]:
-        return iter(rows.split(1 + _STATE_ENTRIES // (slots * (len(self.gram) + slots))))
 
     def take(self, rows: Tensor) -> "Batch":
         return self._replace(corr=self.corr.index_select(0, rows))
@@ -45,23 +46,17 @@ class Batch(NamedTuple):
         frozen = torch.zeros_like(self.corr, dtype=torch.int32)
         stay = (_TENURE[0], min(_TENURE[1], support.shape[1] // 3))
         tenure = frozen.new_tensor(stay).repeat(len(support), 1)
-        rules = (
-            frozen,
-            tenure,
-            self._tolerance() * torch.finfo(self.corr.dtype).eps ** -0.7,
-            lam,
-            moves,
-            moves,
-        )
-        return self.kernels.exchange_walk(
-            self.gram, self.corr, support.contiguous(), *rules
-        ).support
+        tolerance = self._tolerance() * torch.finfo(self.corr.dtype).eps ** -0.7
+        start = (self.gram, self.corr, support.contiguous())
+        walked = self.kernels.exchange_walk(*start, frozen, tenure, tolerance, lam, moves, moves)
+        return walked.support
 
     def exchange(self, support: Tensor, moves: int) -> Tensor:
         """The same, with each support keeping its size. Its empty slots must come last."""
         sizes, result = (support >= 0).sum(1), support.clone()
         for size in sizes[sizes > 0].unique().tolist():
-            for rows in self._pieces((sizes == size).nonzero()[:, 0], size):
+            alike = (sizes == size).nonzero()[:, 0]
+            for rows in alike.split(problems_at_once(len(self.gram), size)):
                 result[rows, :size] = self.take(rows).walk(support[rows, :size], moves)
         return result
 

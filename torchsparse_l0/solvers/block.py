@@ -42,6 +42,18 @@ def working_sets(
     return slots, shortlist[np.take_along_axis(order, picks, 1)]
 
 
+def schur_complement(
+    gram: Tensor, corr: Tensor, own: Tensor, rest: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The problem (Q, c) on the variables `own`, with the variables `rest` refitting freely."""
+    Q, c = gram.index_select(0, own).index_select(1, own), corr[own]
+    if not len(rest):
+        return Q, c
+    cross = gram[rest[:, None], own]
+    follow = torch.linalg.solve_ex(gram[rest[:, None], rest], cross).result
+    return Q - cross.T @ follow, c - corr[rest] @ follow
+
+
 def refitted_blocks(
     gram: Tensor, corr: Tensor, support: Tensor, slots: Tensor, columns: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -49,9 +61,10 @@ def refitted_blocks(
 
     The variables are the given slots of the support, then the given columns.
     """
-    H = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram[support[:, None], support]).L)
-    w = H @ corr[support]
-    cross = gram[support[:, None], columns[:, None]]
+    rows = gram.index_select(0, support)
+    H = torch.cholesky_inverse(torch.linalg.cholesky_ex(rows.index_select(1, support)).L)
+    w = H @ corr.index_select(0, support)
+    cross = rows.index_select(1, columns.flatten()).unflatten(1, columns.shape).movedim(1, 0)
     R = H @ cross
     # Start with the whole support swept out, then sweep the working set's slots back.
     P = torch.linalg.inv_ex(H[slots[..., None], slots[:, None]]).inverse

@@ -19,6 +19,7 @@ from .search import Search
 # What one epoch would cost anyway buys an exhaustive search of this size.
 _ENUMERATED_COLUMNS = 20
 _EXHAUSTIVE_WORK = 5_000_000
+_SAFE_PIVOT = 0.3  # above it, the normal equations lose too few digits to win back
 _PENALTY_STEP, _PENALTY_LEVELS = 2.0, 12
 
 
@@ -38,10 +39,14 @@ def dec(
     search = Search(problem, budget, start, run, n_random, n_greedy)
     if budget.lam and init is None:
         _follow_penalty_down(search)
+    elif init is None and search.limit:
+        search.grow()
     reason = _explore(search)
     best = search.best
     support = torch.as_tensor(best.support, device=problem.device)
-    weights, _ = problem.refine(support, best.factor, best.weights)
+    weights = best.weights
+    if len(support) and best.factor.diagonal().min() < _SAFE_PIVOT:
+        weights, _ = problem.refine(support, best.factor, weights)
     return Outcome(problem.to_coef(support, weights), reason)
 
 
@@ -57,7 +62,7 @@ def _follow_penalty_down(search: Search) -> None:
         min(_PENALTY_LEVELS, int(math.log(level / search.lam, _PENALTY_STEP))) if search.lam else 0
     )
     for lam in np.geomspace(level, search.lam, count, endpoint=False) if count else ():
-        quiet = Run(run.kernels)
+        quiet = Run(run.kernels, memory=run.memory)
         easier = Search(
             problem, Budget(problem.n, lam * problem.unit**2), search.best.support, quiet, 0, 0
         )
@@ -77,7 +82,7 @@ def _explore(search: Search) -> str:
     if search.limit == 0:
         return "optimal"
     search.descend()
-    escape = Escape(search)
+    escape = None
     for epoch in count():
         if run.expired():
             break
@@ -90,6 +95,9 @@ def _explore(search: Search) -> str:
         if _exhaust(search, 1 + epoch):
             search.record()
             return "optimal"
+        if escape is None:
+            search.look_further()
+            escape = Escape(search)
         escape.epoch(epoch, 1.0 if run.timed else min(1.0, run.effort - epoch))
     return "time_limit"
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .pool import Pool, screened_pool
+from .pool import Pool
+from .screening import screened_pool
 from .search import Search
 
 # The count is fixed, not taken from the machine, so that a seed gives one answer everywhere.
@@ -56,7 +57,7 @@ class Escape:
     def _grow_afresh(self) -> None:
         """Start two chains from supports that were grown in stages, with exchanges at each.
 
-        That mends early choices while the support is small, and reaches other basins than kicks do.
+        In the large pool, and with other tenures, that reaches other basins than kicks do.
         """
         search, pool = self.search, self.search.pool
         starts, tenure = np.empty((2, 0), np.int64), np.array([[5, 1], [15, 2]])

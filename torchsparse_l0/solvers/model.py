@@ -11,6 +11,7 @@ from ..backends import Kernels
 from ..problem.base import Problem, Quadratics, StandardForm, support_mask
 from ..problem.budget import Budget
 from ..problem.newton import equilibrate, minimise
+from .block import schur_complement
 from .fitter import Fit, Fitter
 
 _DAMPING = 1e-10
@@ -154,10 +155,7 @@ class Model:
         """The support after the best pattern of a working set, with the other members free."""
         rest = np.setdiff1d(self.fit.support, block)
         own, others = (self.variables(np.searchsorted(self.pool, part)) for part in (block, rest))
-        cross = self.gram[others[:, None], own]
-        follow = torch.linalg.solve_ex(self.gram[others[:, None], others], cross).result
-        Q = self.gram[own[:, None], own] - cross.T @ follow
-        c, scale = self.corr[own] - self.corr[others] @ follow, self.scale[own]
+        (Q, c), scale = schur_complement(self.gram, self.corr, own, others), self.scale[own]
         budget = self.fitter.budget
         budget = replace(budget, box=budget.box and (self.fitter.lower, self.fitter.upper))
         room, index = own.new_tensor(limit - len(rest)), torch.as_tensor(block, device=own.device)

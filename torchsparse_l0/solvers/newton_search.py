@@ -21,8 +21,9 @@ from ..problem.row_loss import RowLoss
 from .escape import leeway
 from .fitter import Fit, Fitter
 from .model import Model, Move
-from .pool import Pool, exchange_scores, starting_support
+from .pool import Pool, starting_support
 from .run import Outcome, Run
+from .screening import exchange_scores
 from .simplex import greedy_move
 from .walk import walk
 

@@ -1,80 +1,93 @@
 """Solutions for a range of budgets, which help each other."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..problem.base import Problem, support_of
+from ..problem.base import Problem, StandardForm
 from ..problem.budget import Budget, check_one_budget
 from ..problem.inputs import Format, read_problem
-from ..problem.least_squares import LeastSquares
 from .methods import check_serves, pick_solver
 from .result import Result
 from .run import Outcome, Run
 from .solve import plain_arithmetic, report, start_run
 
 _AUTO_POINTS, _AUTO_RATIO, _AUTO_SIZE = 40, 0.75, 50
+_POINT = ("coef", "intercept", "support")
+_WHOLE_COLUMNS = 1024  # up to here, the solves share one Gram matrix of all the columns
 
 
 class Entry(NamedTuple):
-    outcome: Outcome
-    run: Run
+    coef: Tensor
+    support: frozenset[int]
+    result: Result
     loss: float
-    size: int
 
     def objective(self, budget: Budget) -> float:
-        return self.loss + budget.lam * self.size if self.size <= budget.s else np.inf
+        size = len(self.support)
+        return self.loss + budget.lam * size if size <= budget.s else np.inf
 
 
 class Path:
     """The best entry so far for each budget, from the tightest to the loosest."""
 
     def __init__(
-        self, problem: Problem, solver: Callable[..., Outcome], parent: Run, seed: int
+        self, problem: Problem, solver: Callable[..., Outcome], parent: Run, seed: int, kind: Format
     ) -> None:
-        self.problem, self.solver, self.parent, self.seed = problem, solver, parent, seed
+        self.problem, self.solver, self.parent = problem, solver, parent
+        self.seed, self.kind = seed, kind
         self.budgets: list[Budget] = []
         self.entries: list[Entry] = []
-        self._tried: set[tuple[int, bytes]] = set()
-        if isinstance(problem, LeastSquares):
-            problem.remember_gram()
+        self._tried: set[tuple[int, frozenset[int]]] = set()
+        parent.memory.many = True
+        if isinstance(problem, StandardForm) and problem.n <= _WHOLE_COLUMNS:
+            problem.keep_whole_gram()
+            parent.memory.whole(problem)
 
     def solve(
         self, budget: Budget, init: Tensor | None, effort: float, seconds: float | None = None
     ) -> Entry:
-        run = Run(self.parent.kernels, seed=self.seed, effort=effort, time_limit=seconds)
+        kernels, memory = self.parent.kernels, self.parent.memory
+        run = Run(kernels, seed=self.seed, effort=effort, time_limit=seconds, memory=memory)
         run.offset = self.problem.offset
         outcome = self.solver(self.problem, budget, init, run)
-        loss = self.problem.loss(outcome.coef, self.problem.intercept(outcome.coef))
-        return Entry(outcome, run, float(loss), len(support_of(outcome.coef)))
+        result = report(self.problem, budget, outcome, run, self.kind)
+        loss = result.objective
+        if budget.lam:  # subtracting a large penalty would leave no digits of the loss
+            loss = report(self.problem, replace(budget, lam=0.0), outcome, run, self.kind).objective
+        return Entry(outcome.coef, frozenset(result.support.tolist()), result, loss)
 
     def append(self, budget: Budget, cold: bool, total: int) -> None:
         """Solve from the entry before, and with `cold` also as `solve` would."""
         parent, index = self.parent, len(self.entries)
         left = max(parent.time_limit - parent.elapsed(), 1e-3)
         seconds = 0.8 * left / (total - index) if parent.timed else None
-        init = None if cold or not index else self.entries[-1].outcome.coef
+        init = None if cold or not index else self.entries[-1].coef
         self.budgets.append(budget)
         self.entries.append(self.solve(budget, init, parent.effort, seconds))
         if cold and index:
             self.improve(index, index - 1)
         entry = self.entries[-1]
-        support = support_of(entry.outcome.coef)
-        parent.record(entry.objective(budget), support, (index + 1) / total)
+        objective = entry.objective(budget) - parent.offset
+        parent.record(objective, entry.result.support, (index + 1) / total)
 
     def improve(self, index: int, source: int) -> None:
-        """Descend from another budget's solution, unless that start has been tried."""
-        budget, start = self.budgets[index], self.entries[source].outcome.coef
-        key = (index, support_of(start).cpu().numpy().tobytes())
-        old = self.entries[index]
-        if key in self._tried or old.outcome.stop_reason == "optimal" or self.parent.expired():
+        """Descend from another budget's solution, unless that start is known to be of no use."""
+        budget, old, start = self.budgets[index], self.entries[index], self.entries[source]
+        reason, key = old.result.stop_reason, (index, start.support)
+        if key in self._tried or reason == "optimal" or self.parent.expired():
+            return
+        # Adding or dropping one column would lead to an exchange that DEC has turned down.
+        if reason in ("local_optimum", "effort") and len(old.support ^ start.support) <= 1:
             return
         self._tried.add(key)
-        new = self.solve(budget, start, 0)
+        new = self.solve(budget, start.coef, 0)
         if new.objective(budget) < old.objective(budget) - 1e-12 * abs(old.loss):
             self.entries[index] = new
 
@@ -85,13 +98,19 @@ class Path:
         for index in range(1, count):
             self.improve(index, index - 1)
 
-    def results(self, kind: Format) -> list[Result]:
+    def results(self) -> list[Result]:
         """Each budget takes the best entry that it allows, so the loss never rises with s."""
         results = []
         for budget, own in zip(self.budgets, self.entries, strict=True):
-            entry = min([own, *self.entries], key=lambda entry: entry.objective(budget))  # noqa: B023
-            outcome = Outcome(entry.outcome.coef, own.outcome.stop_reason)
-            results.append(report(self.problem, budget, outcome, own.run, kind))
+            entry = min([own, *self.entries], key=partial(Entry.objective, budget=budget))
+            if entry is not own:
+                objective = entry.objective(budget)
+                point = {key: copy.deepcopy(getattr(entry.result, key)) for key in _POINT}
+                history = [*own.result.history[:-1], objective]
+                entry = entry._replace(
+                    result=replace(own.result, **point, objective=objective, history=history)
+                )
+            results.append(entry.result)
         return results
 
 
@@ -141,7 +160,7 @@ def solve_path(
         with closing(
             start_run(problem, backend, seed, effort, time_limit, writer, progress)
         ) as run:
-            path = Path(problem, solver, run, seed)
+            path = Path(problem, solver, run, seed, kind)
             values = (
                 None
                 if isinstance(lam, str) and lam == "auto"
@@ -162,7 +181,7 @@ def solve_path(
                     path.append(budget, thorough, len(ordered))
             if thorough:
                 path.pass_down_and_up()
-            found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(kind), strict=True))
+            found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(), strict=True))
     labels = values or [pair[1] for pair in wanted]
     return [
         replace(found[pair], **{name: label}) for pair, label in zip(wanted, labels, strict=True)
@@ -192,5 +211,5 @@ def _automatic(path: Path, rules: Budget, cold: bool) -> None:
     lam, most = 1.01 * (none.loss - one.loss) or 1.0, min(problem.max_rank, kept + _AUTO_SIZE)
     for step in range(_AUTO_POINTS):
         path.append(replace(rules, lam=abs(lam) * _AUTO_RATIO**step), cold, _AUTO_POINTS)
-        if path.entries[-1].size >= most:
+        if len(path.entries[-1].support) >= most:
             break

@@ -1,5 +1,6 @@
-"""The candidate columns that a search works among, and the screening that picks them."""
+"""The candidate columns that a search works among."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,6 @@ from ..kernels.common import FOREVER, dependence_floor
 from ..problem.base import Problem, StandardForm, sizes
 from ..problem.budget import Budget
 from .walk import walk
-
-_SCREEN_ENTRIES = 1 << 17
 
 
 class Point(NamedTuple):
@@ -30,8 +29,8 @@ def starting_support(problem: Problem, budget: Budget, init: Tensor | None) -> n
     if init is None:
         return np.empty(0, np.int64)
     size = (sizes(init) * problem.norm * problem.usable).cpu().numpy()
-    ranked = np.argsort(-size, kind="stable")[: min(budget.s, problem.max_rank)]
-    return np.sort(ranked[size[ranked] > 0])
+    used = np.flatnonzero(size > 0)
+    return np.sort(used[np.argsort(-size[used], kind="stable")[: min(budget.s, problem.max_rank)]])
 
 
 class Pool:
@@ -40,19 +39,24 @@ class Pool:
     def __init__(self, problem: StandardForm, columns: np.ndarray) -> None:
         self.problem, self.columns = problem, columns  # increasing
         index = torch.as_tensor(columns, device=problem.device)
-        self.gram, self.corr = problem.gram(index), problem.corr[index]
-        self.complete = len(columns) == problem.n
-        self.frozen = self._freeze_repeats()
+        self.corr, self.complete = problem.corr.index_select(0, index), len(columns) == problem.n
+        self.gram = problem.gram(index) if len(columns) else self.corr.view(0, 0)
 
-    def _freeze_repeats(self) -> np.ndarray:
+    @cached_property
+    def frozen(self) -> np.ndarray:
         """Bar each later copy of a column: trading copies would waste moves and dodge the tabu."""
-        size, order = self.corr.abs().sort(stable=True)
-        same = self.gram[order[:-1], order[1:]].abs() >= 1 - 8 * torch.finfo(size.dtype).eps
-        ranked = order.cpu().numpy()
-        group = np.cumsum(np.r_[True, ~same.cpu().numpy()])[: len(ranked)]
+        ranked = np.argsort(np.abs(self.corr.cpu().numpy()), kind="stable")
+        frozen = np.zeros(len(ranked), np.int32)
+        neighbours = torch.as_tensor(
+            ranked[:-1] * len(ranked) + ranked[1:], device=self.gram.device
+        )
+        cosines = np.abs(self.gram.take(neighbours).cpu().numpy())
+        same = cosines >= 1 - 8 * np.finfo(cosines.dtype).eps
+        if not same.any():
+            return frozen
+        group = np.cumsum(np.r_[True, ~same])
         first = np.full(len(ranked) + 1, len(ranked))
         np.minimum.at(first, group, ranked)
-        frozen = np.zeros(len(ranked), np.int32)
         frozen[ranked[ranked != first[group]]] = FOREVER
         return frozen
 
@@ -64,61 +68,31 @@ class Pool:
     def to_support(self, positions: np.ndarray) -> np.ndarray:
         return self.columns[np.sort(positions[positions >= 0])]
 
+    def runners_up(self, point: Point) -> list[int]:
+        """The pool's columns, from the one most correlated with the point's residual."""
+        held = torch.as_tensor(
+            np.searchsorted(self.columns, point.support), device=self.gram.device
+        )
+        residual = self.corr - point.weights @ self.gram.index_select(0, held)
+        return self.columns[residual.abs().argsort(descending=True).cpu().numpy()].tolist()
+
     def fit(self, support: np.ndarray, lam: float, kernels: Kernels) -> Point:
         """Factorise the support afresh, so that its value owes nothing to a walk's updates."""
         problem = self.problem
+        if not len(support):
+            return Point(support, self.corr[:0], self.gram[:0, :0], *[problem.null_loss] * 2)
         positions = self.to_slots(support, len(support))
         index = torch.as_tensor(positions, device=problem.device)
-        factor, failed = torch.linalg.cholesky_ex(self.gram[index[:, None], index])
-        if failed or (factor.diagonal().square() <= dependence_floor(problem.dtype)).any():
+        block = self.gram.index_select(0, index).index_select(1, index)
+        factor, failed = torch.linalg.cholesky_ex(block)
+        if failed or float(factor.diagonal().min()) ** 2 <= dependence_floor(block.dtype):
             kept = walk(kernels, self.gram, self.corr, positions[None], moves=0).support[0]
             independent = self.to_support(kept)
             fewer = independent if len(independent) < len(support) else support[:-1]
             return self.fit(fewer, lam, kernels)
-        v = torch.cholesky_solve(self.corr[index, None], factor)[:, 0]
-        loss = problem.null_loss - 0.5 * float(self.corr[index] @ v)
+        corr = self.corr.index_select(0, index)
+        v = torch.cholesky_solve(corr[:, None], factor)[:, 0]
+        loss = problem.null_loss - 0.5 * float(corr @ v)
         if torch.finfo(v.dtype).eps * (1 + float(v @ v)) > 1e-11 * abs(loss):
             v, loss = problem.refine(torch.as_tensor(support, device=problem.device), factor, v)
         return Point(support, v, factor, loss, loss + lam * len(support))
-
-
-def correlation_scores(problem: StandardForm, point: Point) -> np.ndarray:
-    """A rough rank of every column, lower being more promising, from one pass over X."""
-    support = torch.as_tensor(point.support, device=problem.device)
-    corr = problem.residual_correlation(support, point.weights) if len(support) else problem.corr
-    return -corr.abs().cpu().numpy()
-
-
-def exchange_scores(problem: StandardForm, point: Point, lam: float, may_grow: bool) -> np.ndarray:
-    """For every column of X, the change in value from the best single move that brings it in.
-
-    This is the kernels' scan for columns outside the pool, whose Gram rows exist only a stretch
-    at a time.
-    """
-    support, factor = torch.as_tensor(point.support, device=problem.device), point.factor
-    identity = torch.eye(len(support), dtype=factor.dtype, device=factor.device)
-    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
-    # With unit columns here, directions·U is Rᵢⱼ/√Hᵢᵢ and `held` is wᵢ/√Hᵢᵢ.
-    lengths = torch.linalg.vector_norm(whiten, dim=0)
-    directions, held = (whiten / lengths).T, (point.weights / lengths)[:, None]
-    floor, scores = dependence_floor(factor.dtype), torch.full_like(problem.corr, torch.inf)
-    for part, rows in problem.gram_rows(support, max(256, _SCREEN_ENTRIES // (len(support) + 1))):
-        U, r = whiten @ rows, problem.corr[part] - point.weights @ rows
-        d = problem.usable[part].to(U.dtype) - U.square().sum(0)
-        if may_grow:
-            scores[part] = torch.where(d > floor, lam - 0.5 * r * r / d, torch.inf)
-        if len(point.support):
-            R = directions @ U
-            bottom = torch.addcmul(d, R, R)
-            gain = torch.addcmul(r, held, R).square_().div_(bottom).masked_fill_(bottom <= floor, 0)
-            scores[part] = scores[part].minimum(0.5 * (held.square() - gain).amin(0))
-    result = scores.cpu().numpy()
-    result[point.support] = np.inf
-    return result
-
-
-def screened_pool(problem: StandardForm, keep: np.ndarray, scores: np.ndarray, size: int) -> Pool:
-    """The columns `keep`, and the best-scored others up to `size` in all."""
-    scores = scores.copy()
-    scores[keep] = -np.inf
-    return Pool(problem, np.sort(np.argsort(scores, kind="stable")[: max(size, len(keep))]))

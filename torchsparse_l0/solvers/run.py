@@ -13,6 +13,7 @@ from torch import Tensor
 from ..backends import Kernels
 from ..logs import log_step
 from ..problem.base import support_of
+from .memory import SearchMemory
 
 _BAR_DELAY = 2.0  # seconds before a run counts as long
 _GPU_BATCH = 16  # iterations between host reads
@@ -41,9 +42,11 @@ class Run:
         time_limit: float | None = None,
         writer: Any = None,
         progress: bool | None = False,
+        memory: SearchMemory | None = None,
     ) -> None:
         self.kernels, self.rng, self.effort = kernels, np.random.default_rng(seed), effort
         self.time_limit = math.inf if time_limit is None else time_limit
+        self.memory = memory or SearchMemory()
         self.history: list[float] = []
         self.passes: list[float] = []
         self.n_iter, self.offset = 0, 0.0

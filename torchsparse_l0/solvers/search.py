@@ -6,11 +6,14 @@ import torch
 from ..problem.base import StandardForm
 from ..problem.budget import Budget
 from .block import block_step
-from .pool import Point, Pool, correlation_scores, exchange_scores, screened_pool
+from .pool import Point, Pool
 from .run import Run
+from .screening import correlation_scores, exchange_scores, screened_pool
 from .walk import Walked, walk
 
-_SMALL_POOL = 256
+_SPARE = 128  # columns of a small pool, beyond those that follow the size of the support
+_LOOK_AHEAD = 30  # moves without a new best that a short tabu walk may make
+_ROWS_A_COLUMN = 10  # with this many rows for each, correlations pick new columns well enough
 _CALL_WORK = 200_000_000  # entries scanned by one walk before the clock is checked again
 _BLOCKS_PER_STEP = 8
 
@@ -32,10 +35,11 @@ class Search:
         self.limit = min(budget.s, problem.max_rank)
         self.block_shape = (_BLOCKS_PER_STEP, n_random, n_greedy)
         self.done = 0.0
-        self.pool = Pool(problem, start)
+        shared = run.memory.shared_pool if len(start) else None
+        self.pool = shared or Pool(problem, start)
         self.best = self.pool.fit(start, self.lam, self.kernels)
         self.scores = np.zeros(problem.n)  # of every column, at the latest screening
-        self.settled: Point | None = None  # the latest point that no move on all of X improved
+        self._scored: Point | None = None  # the point for which they are exact
         self.record()
 
     @property
@@ -89,59 +93,119 @@ class Search:
             self.block_shape,
         )
 
-    def _exchange(self) -> bool:
-        """Walk downhill within the pool. Returns whether that improved the best point."""
-        slots = self.slots(len(self.best.support))
+    def _exchange(self, slots: int, patience: int = 0) -> bool:
+        """Walk within the pool. Returns whether that improved the best point."""
         start = self.pool.to_slots(self.best.support, slots)
         # A warm start may hold a later copy of a column, which must stay free to leave.
         frozen = self.pool.frozen.copy()
         frozen[start[start >= 0]] = 0
-        return self.offer(self.walk(start[None], 20 * slots, frozen=frozen).support[0])
+        tabu = {"patience": patience, "tenure": np.array([10, min(2, slots // 4)]) * (patience > 0)}
+        walked = self.walk(start[None], 20 * slots + patience, frozen=frozen, **tabu)  # type: ignore[arg-type]
+        improves = self.offer(walked.support[0])
+        if improves:
+            self.record()
+        return improves
 
     def _block(self) -> bool:
         better = self.block_step(self.best.support)
         return better is not None and self.offer(better)
 
-    def _screen(self, rough: bool) -> bool:
-        """Pick a pool from all the columns. Returns whether it may hold a better single move."""
-        problem, support = self.problem, self.best.support
+    def _score(self, rough: bool) -> None:
+        problem, best = self.problem, self.best
+        if self.run.memory.many:
+            support = torch.as_tensor(best.support, device=problem.device)
+            problem.prefetch(support, lambda: self.pool.runners_up(best))
         if rough:
-            self.scores = correlation_scores(problem, self.best)
+            self.scores, self._scored = correlation_scores(problem, best), None
+        elif self._scored is not best:
+            may_grow = len(best.support) < self.limit
+            self.scores, self._scored = exchange_scores(problem, best, self.lam, may_grow), best
+
+    def _pick_pool(self, slots: int) -> None:
+        """Exact scores need fewer spare columns. Growth from nothing shares its first pools."""
+        size = _SPARE // 2 + slots * 3 // 2 if self._scored is self.best else _SPARE + 2 * slots
+        if len(self.best.support):
+            self.pool = screened_pool(self.problem, self.best.support, self.scores, size)
+            return
+        pools, size = self.run.memory.first_pools, size + -size % 32
+        if size not in pools:
+            pools[size] = screened_pool(self.problem, self.best.support, self.scores, size)
+        self.pool = pools[size]
+
+    def _takes_all(self, slots: int) -> bool:
+        """Whether the columns are so few that the pool holds them all from now on."""
+        if not self.pool.complete and self.problem.n <= 3 * (_SPARE + slots):
+            self.pool = self.run.memory.whole(self.problem)
+        return self.pool.complete
+
+    def _screen(self, rough: bool, slots: int) -> bool:
+        """Pick a pool from all the columns. Returns whether it may hold a better single move."""
+        self._score(rough)
+        if rough:
             # If the pool has seen the best few already, a new one will add little.
             promising = not np.isin(np.argpartition(self.scores, 2)[:2], self.pool.columns).all()
         else:
-            self.scores = exchange_scores(problem, self.best, self.lam, len(support) < self.limit)
             # Removals need no newcomer, so under a penalty the pool always gets its turn.
             promising = bool(self.lam) or self.scores.min() < -self.tolerance
-        if promising or not (rough or self._has_room_for_blocks()):
-            self.pool = screened_pool(problem, support, self.scores, self._pool_size())
+        cramped = len(self.pool.columns) < len(self.best.support) + sum(self.block_shape[1:])
+        if promising or (cramped and not rough):
+            self._pick_pool(slots)
         return promising
 
-    def _has_room_for_blocks(self) -> bool:
-        return len(self.pool.columns) >= len(self.best.support) + sum(self.block_shape[1:])
+    def grow(self) -> None:
+        """Grow a support in stages, each a short tabu walk among the most correlated columns.
 
-    def _pool_size(self) -> int:
-        return _SMALL_POOL + 2 * self.slots(len(self.best.support))
+        That mends early choices while the support is small. Added all at once, columns fit each
+        other's mistakes. The stages do not depend on the budget, so the sizes of a path share them.
+        """
+        size, stages = 0, self.run.memory.stages
+        while size < self.limit:
+            step = max(5, size, self.problem.rows // _ROWS_A_COLUMN)
+            size = self.limit if self.run.expired() else min(self.limit, size + step)
+            if size < self.limit and size in stages:
+                self.pool, self.best = stages[size]
+                continue
+            if not self._takes_all(size):
+                self._score(rough=True)
+                self._pick_pool(size)
+            self._exchange(size, _LOOK_AHEAD)
+            if size < self.limit:
+                stages[size] = self.pool, self.best
+        self.descend(look_ahead=True)
 
-    def descend(self) -> None:
+    def look_further(self) -> None:
+        """Leave a local optimum by tabu walks in small pools, which come cheaper than an escape."""
+        while not self.pool.complete and not self.run.expired():
+            slots = self.slots(len(self.best.support))
+            self._score(rough=False)
+            size = 2 * (_SPARE + slots)
+            self.pool = screened_pool(self.problem, self.best.support, self.scores, size)
+            if not self._exchange(slots, 4 * _LOOK_AHEAD):
+                break
+        self.descend()
+
+    def descend(self, look_ahead: bool = False) -> None:
         """Reach a point that neither a block step nor any single move among all columns improves.
 
-        On wide data, small pools are picked by correlation while that pays. The exact scan, which
-        costs s passes over X, then either confirms the point or picks the next pool.
+        On wide data, small pools are picked by correlation while the support has room. The exact
+        scan, which needs the support's Gram rows, then confirms the point or picks the next pool.
         """
-        problem, rough = (
-            self.problem,
-            self.settled is None and len(self.best.support) < self.limit // 2 + 1,
-        )
-        while self.best is not self.settled and not (self.run.expired() and self.run.n_iter):
-            if not self.pool.complete and problem.n <= 2 * self._pool_size():
-                self.pool = Pool(problem, np.arange(problem.n))
-            rough = rough and not self.pool.complete
-            if (self.pool.complete or self._screen(rough)) and self._exchange():
-                self.record()
-            elif rough:
+        settled = self.run.memory.settled
+        rough = self._scored is None and len(self.best.support) < self.limit
+        while not (self.run.expired() and self.run.n_iter):
+            key = (self.limit, self.lam, self.best.support.tobytes())
+            if key in settled:
+                return
+            slots = self.slots(len(self.best.support))
+            rough = rough and len(self.best.support) < self.limit and not self._takes_all(slots)
+            if self._takes_all(slots):
+                if self._exchange(slots):
+                    continue
+            elif self._screen(rough, slots) and self._exchange(slots, _LOOK_AHEAD * look_ahead):
+                continue
+            if rough:
                 rough = False
             elif self._block():
                 self.record()
             else:
-                self.settled = self.best
+                settled.add(key)
