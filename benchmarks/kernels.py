@@ -32,8 +32,8 @@ def solve_every_mask(Q: Tensor, c: Tensor, s: int, lam: float) -> Tensor:
 
 
 def _operator_rows(device: str) -> Iterator[list[Any]]:
-    def row(work: str, peer: str, ours: Any, theirs: Any) -> list[Any]:
-        mine, other = race(ours, theirs)
+    def row(work: str, peer: str, ours: Any, theirs: Any, **options: Any) -> list[Any]:
+        mine, other = race(ours, theirs, **options)
         return [work, 1e3 * mine, peer, 1e3 * other, other / mine]
 
     ours: Any
@@ -41,11 +41,22 @@ def _operator_rows(device: str) -> Iterator[list[Any]]:
     torch.manual_seed(0)
     A = torch.randn(64, 30, 12, dtype=torch.float64, device=device)
     Q, c = A.mT @ A, A.mT @ torch.randn_like(A[..., :1])
-    for s, lam in ((6, 0.0), (12, 0.1)):
-        ours = partial(l0.best_support, Q, c[..., 0], s=s, lam=lam)
-        theirs = partial(solve_every_mask, Q, c[..., 0], s, lam)
+    tied = torch.eye(12).to(Q).repeat(64, 1, 1), torch.ones_like(c)
+    for name, (matrix, side), s, lam, options in (
+        ("`best_support`, 64 × k=12, s=6", (Q, c), 6, 0.0, {}),
+        ("the same, one call on cold caches", (Q, c), 6, 0.0, {"turn": 0}),
+        ("the same, with lam=0.1 for s", (Q, c), 12, 0.1, {}),
+        ("the worst case: all supports tie", tied, 6, 0.0, {}),
+    ):
+        ours = partial(l0.best_support, matrix, side[..., 0], s=s, lam=lam)
+        theirs = partial(solve_every_mask, matrix, side[..., 0], s, lam)
         torch.testing.assert_close(ours()[1], theirs())
-        yield row(f"`best_support`, 64 × k=12, s={s}, lam={lam}", "`linalg.solve`", ours, theirs)
+        yield row(name, "`linalg.solve`", ours, theirs, **options)
+    A = torch.randn(4, 50, 20, dtype=torch.float64, device=device)
+    Q, c = A.mT @ A, A.mT @ torch.randn_like(A[..., :1])
+    ours = partial(l0.best_support, Q, c[..., 0], s=10)
+    theirs = partial(l0.best_support, torch.eye(20).to(Q), torch.ones_like(c[..., 0]), s=10)
+    yield row("`best_support`, 4 × k=20, s=10", "its worst case", ours, theirs)
     x = torch.randn(1 << 24, device=device)
     out = torch.empty_like(x)
     for name, values, s in (

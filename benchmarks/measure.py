@@ -20,9 +20,20 @@ def timed(work: Callable[..., T], *args: Any, **options: Any) -> tuple[T, float]
     return result, time.perf_counter() - start
 
 
-def race(*contenders: Callable[[], object], rounds: int = 7) -> list[float]:
-    """The median seconds of each, warm. They take turns, so that noise falls on all alike."""
-    times = [[timed(work)[1] for work in contenders] for _ in range(rounds + 1)]
+def race(*contenders: Callable[[], object], rounds: int = 7, turn: float = 0.25) -> list[float]:
+    """The median seconds of each, warm. They take turns, so that noise falls on all alike.
+
+    A turn repeats the call for `turn` seconds, and the last one counts. By then, the threads of the
+    contender before have stopped spinning on the cores.
+    """
+
+    def last(work: Callable[[], object]) -> float:
+        end, seconds = time.perf_counter() + turn, timed(work)[1]
+        while time.perf_counter() < end:
+            seconds = timed(work)[1]
+        return seconds
+
+    times = [[last(work) for work in contenders] for _ in range(rounds + 1)]
     return np.median(times[1:], axis=0).tolist()
 
 

@@ -69,5 +69,14 @@ def planted(m: int, n: int, s: int, noise: float, seed: int) -> tuple[Case, np.n
     return Case(f"{m}×{n}", X, X @ w + noise * rng.standard_normal(m), s, False), w
 
 
+def neighbours(rho: float, ratio: float, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """200×1000, neighbours correlated rho. Returns X, y and a mask of 10 equal true weights."""
+    rng = np.random.default_rng(seed)
+    X, truth = rng.standard_normal((200, 1000)), np.arange(1000) % 100 == 50
+    for j in range(1, 1000):
+        X[:, j] = rho * X[:, j - 1] + (1 - rho**2) ** 0.5 * X[:, j]
+    return X, X @ truth + rng.normal(0, (10 / ratio) ** 0.5, 200), truth
+
+
 def sparse_data(data: Path, name: str) -> tuple[Any, np.ndarray]:
     return scipy.sparse.load_npz(data / f"{name}.X.npz"), np.load(data / f"{name}.y.npy")

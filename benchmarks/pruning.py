@@ -109,7 +109,7 @@ def prune_whole(_: Namespace) -> None:
             l0.prune_model(pruned, calibration, filter=in_encoder, **budget)
         return round(float((embeddings(pruned, held_out) * dense).sum(1).mean()), 3)
 
-    methods = {**BASELINES, "ours, `effort=0`": partial(l0.prune_layer, effort=0)}
+    methods = {**BASELINES, "`effort=0`": partial(l0.prune_layer, effort=0), "ours": l0.prune_layer}
     rows = (
         [name, *(cosine(method, budget) for method in methods.values())]
         for name, budget in BUDGETS.items()
