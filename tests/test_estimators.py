@@ -8,9 +8,13 @@ from sklearn.datasets import load_diabetes, load_iris
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_sample_weight_equivalence_on_dense_data,
+    parametrize_with_checks,
+)
 
 import torchsparse_l0 as l0
+from torchsparse_l0.estimators.selection import choose
 
 from .oracles import correlated, refit_loss
 
@@ -27,6 +31,18 @@ def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
 
+@pytest.mark.parametrize("estimator", [l0.L0RegressorCV(), l0.L0ClassifierCV(s=[1, 7])], ids=str)
+def test_weights_equal_repeats_where_sizes_pass_the_rank_of_a_fold(estimator):
+    check_sample_weight_equivalence_on_dense_data(type(estimator).__name__, estimator)
+
+
+def test_integer_weights_equal_repeated_rows_in_a_heuristic_search():
+    X, y, _ = correlated(60, 900, 30, rho=0.3)
+    weight, model = np.arange(60) % 7, l0.L0Regressor(s=14, effort=0)
+    repeated = model.fit(np.repeat(X, weight, 0), np.repeat(y, weight)).coef_
+    np.testing.assert_allclose(model.fit(X, y, weight).coef_, repeated, rtol=1e-8)
+
+
 def test_fold_scores_are_those_of_cross_val_score_even_past_the_rank():
     X, y, _ = correlated(12, 6, 2)
     cv = KFold(2)  # six rows and an intercept leave rank 5
@@ -38,7 +54,7 @@ def test_fold_scores_are_those_of_cross_val_score_even_past_the_rank():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"rule": "1se"}, {"criterion": "ebic"}, {"criterion": "bic", "s": 6}]
+    "settings", [{}, {"rule": "1se"}, {"criterion": "ebic"}, {"criterion": "bic", "s": 6}]
 )
 def test_the_true_size_is_chosen(settings):
     X, y, w = correlated(150, 15, 4, rho=0.4)
@@ -54,6 +70,20 @@ def test_information_criteria_follow_their_formulas(criterion, price):
     model = l0.L0RegressorCV(criterion=criterion).fit(X, y)
     rss = np.array([2 * refit_loss(X, y, r.support, fit_intercept=True) for r in model.path_])
     np.testing.assert_allclose(model.scores_[0], 50 * np.log(rss / 50) + price * np.arange(7))
+
+
+@pytest.mark.parametrize(
+    ("rule", "sizes", "expected"),
+    [
+        ("min", range(6), (1, 4)),
+        ("1se", range(6), (1, 1)),
+        ("smooth", range(6), (0, 2)),
+        ("smooth", [0, 5, 10, 20, 40, 80], (1, 4)),  # too far apart to say anything of each other
+    ],
+)
+def test_the_rules_choose_as_documented(rule, sizes, expected):
+    scores = np.array([[9, 5, 3.0, 3.1, 3.4, 4], [9, 3.8, 3.7, 3.9, 2.9, 4]])
+    assert choose(scores, np.ones_like(scores), np.array(sizes), rule) == expected
 
 
 def test_integer_weights_equal_repeated_rows_with_groups_and_joblib():

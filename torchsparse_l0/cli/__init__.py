@@ -47,7 +47,12 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("choosing s").add_argument
     add("--criterion", choices=["cv", "aic", "bic", "ebic"], default="cv", help="default: cv")
     add("--folds", type=int, default=5, help="default: 5")
-    add("--rule", choices=["min", "1se"], default="min", help="1se prefers fewer columns")
+    add(
+        "--rule",
+        choices=["smooth", "min", "1se"],
+        default="smooth",
+        help="1se prefers fewer columns",
+    )
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--save", metavar="MODEL", help="save the model, as JSON, for predict")

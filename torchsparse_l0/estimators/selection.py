@@ -14,7 +14,7 @@ from ..solvers.path import solve_path
 from ..solvers.result import Result
 from .base import log_probabilities
 
-CRITERIA = ("cv", "aic", "bic", "ebic")
+CRITERIA, RULES = ("cv", "aic", "bic", "ebic"), ("smooth", "min", "1se")
 
 # Ridges on standardised columns, per unit of total sample weight.
 AUTO_RIDGES = {
@@ -23,7 +23,7 @@ AUTO_RIDGES = {
     "logistic": (1e-3, 0.03),
     "multinomial": (1e-3, 0.03),
 }
-_EVERY_SIZE, _GROWTH, _LARGEST = 20, 1.3, {"squared": 130}
+_EVERY_SIZE, _GROWTH, _LARGEST = 20, 1.3, {"squared": 125}
 _LEAST_LOG_PROBABILITY = np.log(1e-15)
 
 
@@ -33,14 +33,39 @@ def seed_from(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(1 << 31))
 
 
-def default_sizes(X: Any, weight: np.ndarray, loss: str, least: int) -> list[int]:
-    """Every size up to 20, then sparser, and at most half the number of distinct rows."""
-    fingerprints = X[np.flatnonzero(weight)[:5000]] @ np.random.default_rng(0).random(X.shape[1])
-    spread = np.ptp(fingerprints) or 1
-    distinct = 1 + int((np.diff(np.sort(fingerprints)) > 1e-13 * spread).sum())
-    most = min(X.shape[1], least + min(max(1, distinct // 2), _LARGEST.get(loss, 45)))
+def _distinct_rows(X: Any, weight: np.ndarray) -> int:
+    """Among the first 5,000 that count. Integer weights and repeated rows give the same number."""
+    rows = X[np.flatnonzero(weight)[:5000]]
+    fingerprints = np.sort(rows @ np.random.default_rng(0).random(X.shape[1]))
+    return 1 + int((np.diff(fingerprints) > 1e-13 * (np.ptp(fingerprints) or 1)).sum())
+
+
+def default_sizes(X: Any, weight: np.ndarray, loss: str, least: int, ridged: bool) -> list[int]:
+    """Every size up to 20, then sparser.
+
+    Sizes stop at half the number of distinct rows, except for least squares with a ridge.
+    """
+    room = _LARGEST.get(loss, 45)
+    if not (ridged and loss == "squared"):
+        room = min(room, max(1, _distinct_rows(X, weight) // 2))
+    most = min(X.shape[1], least + room)
     sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
     return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})
+
+
+def choose(scores: np.ndarray, errors: np.ndarray, sizes: np.ndarray, rule: str) -> tuple[int, int]:
+    """The row and the column of the chosen (ridge, size). Ties go to the smaller size.
+
+    "smooth" averages each size's score with the next one's, if that is near, so that one lucky
+    size does not win. The size before is left out: it may lack a column that matters.
+    """
+    if rule == "smooth":
+        following = np.arange(len(sizes)) + np.append(sizes[1:] <= 1.5 * sizes[:-1] + 1, False)
+        scores = (scores + scores[:, following]) / 2
+    row = int(scores.min(1).argmin())
+    own, lowest = scores[row], scores[row].argmin()
+    slack = 1e-9 * abs(own[0] - own[lowest]) + errors[row, lowest] * (rule == "1se")
+    return row, int(np.argmax(own <= own[lowest] + slack))
 
 
 def standardised(X: Any, weight: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -75,10 +100,13 @@ def fold_losses(
         return np.full(
             len(settings["s"]), -_LEAST_LOG_PROBABILITY * weight[test] @ (y[test] != labels[0])
         )
-    path, held_out = (
-        solve_path(X[train], y[train], sample_weight=weight[train], **settings),
-        X[test],
-    )
+    rows, sizes, held_out = X[train], settings["s"], X[test]
+    if not settings["ridge"]:
+        # Any support as large as the rank fits exactly, so the path ends one short of that.
+        rank = _distinct_rows(rows, weight[train]) - settings["fit_intercept"]
+        if rank < X.shape[1]:
+            sizes = np.minimum(sizes, max(rank - 1, sizes[0]))
+    path = solve_path(rows, y[train], sample_weight=weight[train], **settings | {"s": sizes})
     return np.array([weight[test] @ row_losses(r, held_out, y[test], loss, labels) for r in path])
 
 

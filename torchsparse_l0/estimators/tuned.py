@@ -17,17 +17,20 @@ from .base import Classification, Regression, SparseModel
 
 
 class Tuned(SparseModel):
+    sizes_: np.ndarray
     scores_: np.ndarray
+    score_errors_: np.ndarray
 
     def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
         check_choice("criterion", self.criterion, selection.CRITERIA)
-        check_choice("rule", self.rule, ("min", "1se"))
+        check_choice("rule", self.rule, selection.RULES)
         ridges, factor = self._ridges(loss, weight.sum()), np.ones(X.shape[1])
         if isinstance(self.ridge, str):
             X, factor = selection.standardised(X, weight)
         if self.s is None:
             kept = 0 if self.keep is None else len(np.arange(X.shape[1])[self.keep].ravel())
-            self.sizes_ = np.array(selection.default_sizes(X, weight, loss, kept))
+            ridged = self.criterion == "cv" and bool(ridges.any())
+            self.sizes_ = np.array(selection.default_sizes(X, weight, loss, kept, ridged))
         else:
             given = range(check_count("s", self.s) + 1) if np.ndim(self.s) == 0 else self.s
             self.sizes_ = np.unique([check_count("s", size) for size in given])
@@ -42,16 +45,15 @@ class Tuned(SparseModel):
         self.ridges_ = ridges
         if self.criterion == "cv":
             self._cross_validate(X, y, weight, groups, settings)
-        best = int(self.scores_.min(1).argmin()) if self.criterion == "cv" else 0
-        path = solve_path(X, y, sample_weight=weight, ridge=ridges[best], **settings)
-        if self.criterion != "cv":
+            best, chosen = selection.choose(
+                self.scores_, self.score_errors_, self.sizes_, self.rule
+            )
+            path = solve_path(X, y, sample_weight=weight, ridge=ridges[best], **settings)
+        else:
+            path = solve_path(X, y, sample_weight=weight, ridge=ridges[0], **settings)
             self.scores_ = selection.information(self.criterion, path, X, y, weight, loss)[None]
             self.score_errors_ = np.zeros_like(self.scores_)
-        scores, lowest = self.scores_[best], self.scores_[best].argmin()
-        slack = 1e-9 * abs(scores[0] - scores[lowest]) + self.score_errors_[best, lowest] * (
-            self.rule == "1se"
-        )
-        chosen = int(np.argmax(scores <= scores[lowest] + slack))
+            best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, "min")
         self.path_ = [replace(result, coef=(result.coef.T * factor).T) for result in path]
         self.s_, self.ridge_ = int(self.sizes_[chosen]), float(ridges[best])
         return self.path_[chosen]
@@ -131,11 +133,13 @@ class L0RegressorCV(Regression, Tuned):
     """Best-subset regression that chooses the number of features, and the ridge.
 
     Args:
-        s: The sizes to try, or the largest. By default, up to 130 or half the rows.
+        s: The sizes to try, or the largest. By default, up to 125; without a ridge, up to
+            half the rows.
         ridge: A value or a list, in the data's units. "auto" tries a few on standardised columns.
         criterion: "cv", "aic", "bic" or "ebic".
         cv: A number of shuffled folds, or any scikit-learn splitter.
-        rule: "min" takes the best score, and "1se" the smallest size within a standard error of it.
+        rule: For cross-validation. "min" takes the best score, and "1se" the smallest size within a
+            standard error of it. "smooth" averages each size's score with the next one's first.
         effort: Of each fit. The default stops at local optima, which predict as well or better.
         n_jobs: Folds run through joblib.
 
@@ -155,7 +159,7 @@ class L0RegressorCV(Regression, Tuned):
         loss: str = "squared",
         criterion: str = "cv",
         cv: Any = 5,
-        rule: str = "min",
+        rule: str = "smooth",
         fit_intercept: bool = True,
         method: str = "dec",
         effort: float = 0,
@@ -176,7 +180,7 @@ class L0ClassifierCV(Classification, Tuned):
         ridge: Any = "auto",
         criterion: str = "cv",
         cv: Any = 5,
-        rule: str = "min",
+        rule: str = "smooth",
         fit_intercept: bool = True,
         method: str = "dec",
         effort: float = 0,

@@ -71,6 +71,9 @@ class Problem:
         """The intercept's variables in a restricted point."""
         return w.new_zeros(0)
 
+    def expect_lead(self, lead: Tensor) -> None:
+        """Start the next search for the best intercept here."""
+
     def weight_size(self) -> float:
         """The length that w·norm may be expected to have, for random starts."""
         return 1.0
@@ -154,6 +157,11 @@ class Quadratics:
 
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return (self.Q @ x[..., None])[..., 0] - self.c, self.Q.expand(len(x), -1, -1)
+
+
+def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
+    """matrix[index][:, index], for a contiguous matrix. A flat index is the quickest way there."""
+    return matrix.take(torch.add(index, index[:, None], alpha=len(matrix)))
 
 
 def support_mask(w: Tensor) -> Tensor:

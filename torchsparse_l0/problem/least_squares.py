@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .base import StandardForm
+from .base import StandardForm, submatrix
 from .columns import stable_norm
 from .design import ALL, Design
 from .gram_rows import GramRows
@@ -53,7 +53,8 @@ class LeastSquares(StandardForm, RowLoss):
 
     def gram(self, index: Tensor) -> Tensor:
         if self._whole is not None:
-            return self._whole.index_select(0, index).index_select(1, index)
+            everything = len(index) == self.n and bool((index.diff() > 0).all())
+            return self._whole if everything else submatrix(self._whole, index)
         G = self.Z.gram(index, self.weight)
         G.diagonal().copy_(self.usable[index])
         return G

@@ -70,7 +70,12 @@ def minimise(
             gradient, hessian = gradient * free, hessian * (free[:, None] & free[..., None])
         step = newton_step(gradient, hessian)
         decrement = -(gradient * step).sum(1)
-        going &= decrement > 10 * eps * value.abs() + negligible
+        unseen = going & (decrement <= 1e3 * eps * value.abs() + negligible)
+        if unseen.any():  # no value can confirm so small a step, but it settles the last digits
+            short = step.abs().amax(1) <= eps**0.35 * x.abs().amax(1)
+            last = x + step if lower is None else (x + step).clamp(lower, upper)
+            x = torch.where((unseen & short)[:, None], last, x)
+        going &= ~unseen & decrement.isfinite()
         if bars is not None:
             going &= value - bars - 2 * decrement < (value - bars).min().clamp(max=0)
         pending = going.clone()

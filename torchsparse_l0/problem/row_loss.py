@@ -57,6 +57,9 @@ class RowLoss(Problem):
             ).x[0]
         return self._lead
 
+    def expect_lead(self, lead: Tensor) -> None:
+        self._lead = lead
+
     def lead_for(self, w: Tensor) -> Tensor:
         return self._best_lead(self._centred_prediction(w)) if self.lead else self._lead
 

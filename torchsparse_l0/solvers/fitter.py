@@ -45,6 +45,8 @@ class Fitter:
         return Fit(support.cpu().numpy(), self.problem.lead_for(w), v, math.inf)
 
     def coef(self, fit: Fit) -> Tensor:
+        """The coefficients. The problem learns their intercept, which it will be asked for next."""
+        self.problem.expect_lead(fit.lead)
         w, support = self.problem.zeros(), torch.as_tensor(fit.support, device=fit.v.device)
         w.view(len(w), -1)[support] = fit.v * self.problem.inverse_norm[support, None]
         return w

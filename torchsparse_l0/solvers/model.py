@@ -1,6 +1,8 @@
 """The Newton model of a loss on some columns, and the supports that it proposes."""
 
+import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +98,7 @@ class Model:
         flat = (positions[:, None] * self.classes + np.arange(self.classes)).ravel()
         return torch.as_tensor(flat, device=self.gram.device)
 
+    @cached_property
     def scan(self) -> tuple[np.ndarray, np.ndarray]:
         """The cost of each member leaving, and the gain of each column entering after that.
 
@@ -138,18 +141,18 @@ class Model:
 
     def ranked_moves(self, may_grow: bool, barred: np.ndarray, count: int) -> list[Move]:
         """The most promising single moves, best first. No column is in more than a few."""
-        (cost, gain), lam, support = self.scan(), self.fitter.budget.lam, self.fit.support
-        cost[np.isin(support, self.fitter.kept)] = np.inf
+        (cost, gain), lam, support = self.scan, self.fitter.budget.lam, self.fit.support
+        cost = np.where(np.isin(support, self.fitter.kept), np.inf, cost)
         change = np.append(cost, lam if may_grow else np.inf)[:, None] - gain
         change[(gain <= 0) | barred] = np.inf
         leaving, moves = np.append(support, -1), []
-        for row, changes in enumerate(change):
-            if may_grow and not lam and row < len(support):
-                continue  # entering alone is at least as good
-            for column in np.argsort(changes, kind="stable")[: count if row == len(support) else 3]:
-                moves.append(Move(changes[column], leaving[row], self.pool[column]))
+        # With room and no penalty, entering alone is at least as good as any exchange.
+        for row in range(len(support) if may_grow and not lam else 0, len(change)):
+            columns = np.argsort(change[row], kind="stable")[: count if row == len(support) else 3]
+            entries = zip(change[row, columns].tolist(), self.pool[columns].tolist(), strict=True)
+            moves += [Move(value, int(leaving[row]), column) for value, column in entries]
         moves += [Move(c - lam, column, -1) for c, column in zip(cost, support, strict=True) if lam]
-        return sorted(move for move in moves if np.isfinite(move.change))[:count]
+        return sorted(move for move in moves if math.isfinite(move.change))[:count]
 
     def block_support(self, kernels: Kernels, block: np.ndarray, limit: int) -> np.ndarray:
         """The support after the best pattern of a working set, with the other members free."""

@@ -228,7 +228,7 @@ class NewtonSearch:
         start = np.r_[model.held, np.full(slots - len(model.held), -1)]
         fixed = barred | np.isin(self.pool, self.fitter.kept)
         if self.budget.box:
-            useless = model.scan()[1][-1] <= 0
+            useless = model.scan[1][-1] <= 0
             useless[model.held] = False
             fixed |= useless
         rules = {"tenure": np.array([8, 2]), "patience": 30} if wide else {}

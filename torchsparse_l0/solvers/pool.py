@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backends import Kernels
 from ..kernels.common import FOREVER, dependence_floor
-from ..problem.base import Problem, StandardForm, sizes
+from ..problem.base import Problem, StandardForm, sizes, submatrix
 from ..problem.budget import Budget
 from .walk import walk
 
@@ -83,7 +83,7 @@ class Pool:
             return Point(support, self.corr[:0], self.gram[:0, :0], *[problem.null_loss] * 2)
         positions = self.to_slots(support, len(support))
         index = torch.as_tensor(positions, device=problem.device)
-        block = self.gram.index_select(0, index).index_select(1, index)
+        block = submatrix(self.gram, index)
         factor, failed = torch.linalg.cholesky_ex(block)
         if failed or float(factor.diagonal().min()) ** 2 <= dependence_floor(block.dtype):
             kept = walk(kernels, self.gram, self.corr, positions[None], moves=0).support[0]

@@ -159,9 +159,14 @@ class Search:
         other's mistakes. The stages do not depend on the budget, so the sizes of a path share them.
         """
         size, stages = 0, self.run.memory.stages
+        # An unrelated column's squared correlation has a median of 0.45 over the number of rows.
+        # Counting rows this way discounts correlated columns, and treats weights as repeats.
+        noise = float(self.problem.corr.abs().median()) ** 2
+        stride = max(5, int(0.45 / max(noise, 1e-12) / _ROWS_A_COLUMN))
         while size < self.limit:
-            step = max(5, size, self.problem.rows // _ROWS_A_COLUMN)
-            size = self.limit if self.run.expired() else min(self.limit, size + step)
+            size += max(size, stride)
+            if size > 0.85 * self.limit or self.run.expired():
+                size = self.limit
             if size < self.limit and size in stages:
                 self.pool, self.best = stages[size]
                 continue
