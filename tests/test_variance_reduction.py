@@ -27,7 +27,7 @@ def test_svrg_follows_the_paper(regression, backward):
         optimizer.snapshot(closure_for(optimizer, loss, backward))
         anchor, full = w.clone(), X.T @ (X @ w - y) / 23
         for t, i in enumerate(torch.randint(23, (6,))):
-            optimizer.step(closure_for(optimizer, lambda i=i: loss([i]), backward))
+            optimizer.step(closure_for(optimizer, lambda i=i: loss([int(i)]), backward))
             if t == 0:
                 torch.testing.assert_close(W.grad, full)
             w = w - 0.02 * (X[i] * (X[i] @ (w - anchor)) + full)
