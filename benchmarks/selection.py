@@ -6,6 +6,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 import torchsparse_l0 as l0
 from torchsparse_l0.cli import main
 
-from .measure import extra_memory, geometric_mean, table, timed
+from .measure import extra_memory, geometric_mean, race, table, timed
 from .peers import abess
 from .problems import neighbours, planted, real_cases
 from .tuned_peers import TUNED_PEERS, Fit
@@ -27,13 +28,15 @@ def path(_: Namespace) -> None:
 
     case, sizes = planted(2000, 20_000, 50, 1.0, 0)[0], list(range(61))
     model = LinearRegression(support_size=sizes, fit_intercept=False, thread=0)
-    theirs = timed(model.fit, case.X, case.y * 1000 / case.y.std())[1]
     cases = [replace(case, s=s) for s in sizes[1:]]
     bars = np.array([sized.objective(abess(sized)) for sized in cases])
-    l0.solve(case.X[:, :999], case.y, s=3)
 
     def row(thorough: bool) -> list[Any]:
-        found, ours = timed(l0.solve_path, case.X, case.y, s=sizes, effort=0, thorough=thorough)
+        work: Any = partial(l0.solve_path, case.X, case.y, s=sizes, effort=0, thorough=thorough)
+        ours, theirs = race(
+            work, partial(model.fit, case.X, case.y * 1000 / case.y.std()), rounds=3
+        )
+        found = work()
         ratios = [sized.objective(found[sized.s].support) for sized in cases] / bars
         return [thorough, ours, theirs, theirs / ours, ratios.max(), ratios.min()]
 

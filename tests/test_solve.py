@@ -214,6 +214,13 @@ def test_results_come_in_the_kind_of_array_that_went_in():
     assert l0.solve((X * 1000).astype(int), y.tolist(), s=2).coef.dtype == np.float64
 
 
+def test_a_returned_tensor_can_be_trained():
+    X, y = (torch.as_tensor(a) for a in correlated(20, 8, 2)[:2])
+    for result in (l0.solve(X, y, s=2), *l0.solve_path(X, y, s=[1, 2], method="iht")):
+        (X @ result.coef.requires_grad_()).sum().backward()
+        torch.testing.assert_close(result.coef.grad, X.sum(0))
+
+
 def test_tensorboard_and_the_progress_bar(scalars, capsys):
     writer, read = scalars
     result = l0.solve(*correlated(30, 60, 9)[:2], s=5, writer=writer, progress=True)

@@ -43,6 +43,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def check_finite(name: str, values: Tensor, first_row: int = 0, first_column: int = 0) -> None:
     """Refuse NaN and infinity by position. `values` may be a tile of the named array."""
+    if math.isfinite(abs(values.sum())):  # a sum that overflows proves nothing
+        return
     bad = ~values.isfinite()
     if bad.any():
         index = bad.nonzero()[0].tolist()

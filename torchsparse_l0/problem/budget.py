@@ -38,6 +38,8 @@ class Budget:
 
     def constrained(self, lower: Any, upper: Any, keep: Any, like: Tensor) -> "Budget":
         """With bounds and kept columns. A bound that excludes zero also keeps its column."""
+        if lower is None and upper is None and keep is None:
+            return self
         box, kept = None, _kept_mask(keep, like)
         if lower is not None or upper is not None:
             box = _bound("lower", lower, -torch.inf, like), _bound("upper", upper, torch.inf, like)

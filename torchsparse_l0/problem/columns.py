@@ -1,5 +1,7 @@
 """A design's columns, centred and scaled without being copied."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -66,14 +68,14 @@ class Columns:
         sums, squares = design.moments(
             torch.stack([centring.weight, centring.root * target]), shift
         )
-        if not squares.isfinite().all():
+        if not math.isfinite(squares.sum()):
             design.check_finite()
         offset = sums[0] / centring.total * self.centred
         variation = squares - centring.total * offset.square()
         mean, spread, corr = shift + offset, variation.clamp(min=0).sqrt(), sums[1]
         # Measure again, with care, where the squares overflowed, underflowed or cancelled.
         trusted = variation > (1e-4 * squares).clamp(min=torch.finfo(design.dtype).tiny ** 0.8)
-        doubtful = (~trusted & ~(design.is_sparse & (squares == 0))).nonzero()[:, 0]
+        doubtful = (~(trusted | (squares == 0) if design.is_sparse else trusted)).nonzero()[:, 0]
         for index in doubtful.split(max(1, (1 << 20) // design.m)) if len(doubtful) else ():
             mean[index], centred = centring(design.take(index))
             spread[index], corr[index] = stable_norm(centred), target @ centred

@@ -26,7 +26,10 @@ class Format:
     device: torch.device | None
 
     def export(self, values: Tensor) -> Any:
-        return values.numpy()[()] if self.device is None else values.to(self.device)
+        if self.device is None:
+            return values.numpy()[()]
+        with torch.inference_mode(False):  # an ordinary tensor, which the user may train
+            return values.to(self.device, copy=True)
 
 
 def _is_sparse(values: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from ..checks import check_choice, check_count, check_number
@@ -47,6 +47,7 @@ _OPTION_CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(["max_passes", "theta", "tol"], check_number),
     **dict.fromkeys(["L", "lr"], partial(check_number, positive=True)),
 }
+_signature = cache(inspect.signature)
 
 
 def pick_solver(name: str, refit: bool, options: dict[str, Any]) -> Callable[..., Outcome]:
@@ -57,7 +58,7 @@ def pick_solver(name: str, refit: bool, options: dict[str, Any]) -> Callable[...
     solver = METHODS[name].solver if refit else frozen_dec
     settings = {
         p.name: p.default
-        for p in inspect.signature(solver).parameters.values()
+        for p in _signature(solver).parameters.values()
         if p.kind is p.KEYWORD_ONLY and p.name not in METHODS[name].refuses
     }
     for option, value in options.items():

@@ -151,7 +151,7 @@ def solve_path(
     solver = pick_solver(method, refit, options)
     s = range(20) if s is None and lam is None else s
     name = check_one_budget(s=s, lam=lam)
-    with plain_arithmetic():
+    with plain_arithmetic(loss):
         problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, None)
         rules = Budget(problem.n, float(name == "lam")).constrained(
             lower, upper, keep, problem.norm
@@ -181,7 +181,7 @@ def solve_path(
                     path.append(budget, thorough, len(ordered))
             if thorough:
                 path.pass_down_and_up()
-            found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(), strict=True))
+    found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(), strict=True))
     labels = values or [pair[1] for pair in wanted]
     return [
         replace(found[pair], **{name: label}) for pair, label in zip(wanted, labels, strict=True)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ class Run:
         progress: bool | None = False,
         memory: SearchMemory | None = None,
     ) -> None:
-        self.kernels, self.rng, self.effort = kernels, np.random.default_rng(seed), effort
+        self.kernels, self.effort, self._seed = kernels, effort, seed
         self.time_limit = math.inf if time_limit is None else time_limit
         self.memory = memory or SearchMemory()
         self.history: list[float] = []
@@ -54,6 +55,10 @@ class Run:
         self._start = time.perf_counter()
         self._support: set[int] = set()
         self._bar: Any = None
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     @property
     def timed(self) -> bool:

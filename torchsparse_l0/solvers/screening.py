@@ -25,7 +25,7 @@ def _may_replace(r: Tensor, inside: Tensor, held: Tensor) -> Tensor:
 
     It gains only if r² + 2·r·h·R > h²·(1 − inside), where R² ≤ inside and |h| ≥ `held`.
     """
-    return r.abs() > held * (1 - inside.sqrt())
+    return r.abs().addcmul_(inside.sqrt(), held) > held
 
 
 def exchange_scores(problem: StandardForm, point: Point, lam: float, may_grow: bool) -> np.ndarray:
@@ -57,7 +57,7 @@ def exchange_scores(problem: StandardForm, point: Point, lam: float, may_grow: b
         most_inside = overlaps * torch.linalg.eigvalsh(whiten @ whiten.T)[-1]
         near = _may_replace(r, most_inside, least[0]).nonzero()[:, 0]
         if len(near) < width:
-            scores = 0.5 * (least[0] ** 2 - r * r)
+            scores = torch.addcmul(0.5 * least[0] ** 2, r, r, value=-0.5)
             stretches = [(near, problem.gram_entries(support, near))]
     for part, rows in stretches or problem.gram_rows(support, width):
         U, r = whiten @ rows, problem.corr[part] - point.weights @ rows
@@ -78,7 +78,7 @@ def exchange_scores(problem: StandardForm, point: Point, lam: float, may_grow: b
 
 def screened_pool(problem: StandardForm, keep: np.ndarray, scores: np.ndarray, size: int) -> Pool:
     """The columns `keep`, and the best-scored others up to `size` in all. Ties go to the first."""
-    scores = np.where(np.isnan(scores), np.inf, scores)
+    scores = np.fmin(scores, np.inf)  # NaN goes last
     scores[keep] = -np.inf
     size = min(max(size, len(keep)), len(scores))
     bar = np.partition(scores, size - 1)[size - 1]

@@ -77,7 +77,7 @@ def solve(
     """
     solver = pick_solver(method, refit, options)
     restarts = check_count("restarts", restarts)
-    with plain_arithmetic():
+    with plain_arithmetic(loss):
         problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, init)
         budget = Budget.parse(s, lam, problem.n).constrained(lower, upper, keep, problem.norm)
         check_serves(method, problem, budget)
@@ -96,9 +96,12 @@ def solve(
 
 
 @contextmanager
-def plain_arithmetic() -> Iterator[None]:
-    """Shut out the caller's autograd, inference mode and autocast."""
-    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableAutocast():
+def plain_arithmetic(loss: Any) -> Iterator[None]:
+    """Shut out the caller's autograd and autocast.
+
+    A named loss needs no autograd at all, and inference mode makes small operators cheaper.
+    """
+    with torch.inference_mode(isinstance(loss, str)), torch.no_grad(), torch._C._DisableAutocast():
         yield
 
 
@@ -169,7 +172,7 @@ def report(problem: Problem, budget: Budget, outcome: Outcome, run: Run, kind: F
     """Round to the user's dtype first, so that the objective is that of what they get."""
     coef = outcome.coef if budget.box is None else outcome.coef.clamp(*budget.box)
     coef = coef.to(kind.dtype) + 0.0  # adding zero clears the sign of −0
-    if not coef.isfinite().all():
+    if not coef.abs().max().isfinite():
         raise OverflowError(f"The coefficients overflow {kind.dtype}. Pass X in a wider type.")
     rounded, reason = coef.to(problem.dtype), outcome.stop_reason
     intercept = problem.intercept(rounded).to(kind.dtype) + 0.0

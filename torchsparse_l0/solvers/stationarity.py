@@ -88,7 +88,7 @@ def stationarity(
     there are more than `max_blocks` blocks, by default about a second's worth, they are sampled.
     """
     k, tol = check_block_size(k), check_number("tol", tol)
-    with plain_arithmetic():
+    with plain_arithmetic(loss):
         problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, coef)
         if problem.name not in WITH_LINE_SEARCH:
             raise ValueError(f"stationarity cannot serve this loss: {problem.name}.")
