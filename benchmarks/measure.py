@@ -23,17 +23,17 @@ def timed(work: Callable[..., T], *args: Any, **options: Any) -> tuple[T, float]
 def race(*contenders: Callable[[], object], rounds: int = 7, turn: float = 0.25) -> list[float]:
     """The median seconds of each, warm. They take turns, so that noise falls on all alike.
 
-    A turn repeats the call for `turn` seconds, and the last one counts. By then, the threads of the
-    contender before have stopped spinning on the cores.
+    A turn repeats the call for `turn` seconds, and its later half counts. By then, the threads of
+    the contender before have stopped spinning on the cores.
     """
 
-    def last(work: Callable[[], object]) -> float:
-        end, seconds = time.perf_counter() + turn, timed(work)[1]
+    def settled(work: Callable[[], object]) -> float:
+        end, seconds = time.perf_counter() + turn, [timed(work)[1]]
         while time.perf_counter() < end:
-            seconds = timed(work)[1]
-        return seconds
+            seconds.append(timed(work)[1])
+        return float(np.median(seconds[len(seconds) // 2 :]))
 
-    times = [[last(work) for work in contenders] for _ in range(rounds + 1)]
+    times = [[settled(work) for work in contenders] for _ in range(rounds + 1)]
     return np.median(times[1:], axis=0).tolist()
 
 

@@ -170,7 +170,7 @@ def time_to_peer(options: Namespace) -> None:
                 dec(case, effort=20, writer=SimpleNamespace(add_scalar=watch))
 
         best = [name for name in PEERS if values[name] <= bar]
-        mine, *others = race(ours, *(partial(PEERS[name], case) for name in best), rounds=3)
+        mine, *others = race(ours, *(partial(PEERS[name], case) for name in best))
         return [case.name, case.s, best[np.argmin(others)], 1e3 * min(others), 1e3 * mine]
 
     cases = [c for c in (*real_cases(options.data), *paper_cases()) if c.X.shape[1] >= 1000]

@@ -37,9 +37,11 @@ def dec(
         return NewtonSearch(problem, budget, run, n_random, n_greedy).explore(init)
     start = starting_support(problem, budget, init)
     search = Search(problem, budget, start, run, n_random, n_greedy)
-    if budget.lam and init is None:
+    if init is not None:
+        search.resume()
+    elif budget.lam:
         _follow_penalty_down(search)
-    elif init is None and search.limit:
+    elif search.limit:
         search.grow()
     reason = _explore(search)
     best = search.best

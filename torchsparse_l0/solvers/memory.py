@@ -5,6 +5,8 @@ import numpy as np
 from ..problem.base import StandardForm
 from .pool import Point, Pool
 
+_KEPT_POOLS, _KEPT_COLUMNS = 32, 512
+
 
 class SearchMemory:
     def __init__(self) -> None:
@@ -12,9 +14,20 @@ class SearchMemory:
         self.stages: dict[int, tuple[Pool, Point]] = {}  # of growth from nothing, by size
         self.first_pools: dict[int, Pool] = {}  # of the columns nearest the target, by their number
         self.settled: set[tuple[int, float, bytes]] = set()  # local optima, with their s and lam
-        self.shared_pool: Pool | None = None
+        self._whole: Pool | None = None
+        self._pools: list[Pool] = []
 
     def whole(self, problem: StandardForm) -> Pool:
-        """The pool of all the columns. Once it exists, warm starts use it too."""
-        self.shared_pool = self.shared_pool or Pool(problem, np.arange(problem.n))
-        return self.shared_pool
+        """The pool of all the columns."""
+        self._whole = self._whole or Pool(problem, np.arange(problem.n))
+        return self._whole
+
+    def keep(self, pool: Pool) -> None:
+        """Offer a pool to later warm starts, unless it would take much memory."""
+        if self.many and len(pool.columns) <= _KEPT_COLUMNS and pool not in self._pools:
+            self._pools = [pool, *self._pools[: _KEPT_POOLS - 1]]
+
+    def pool_around(self, support: np.ndarray) -> Pool | None:
+        """A pool that holds this support, if there is one already."""
+        holds = (pool for pool in self._pools if np.isin(support, pool.columns).all())
+        return (self._whole or next(holds, None)) if len(support) else None

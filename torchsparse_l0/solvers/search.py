@@ -35,8 +35,7 @@ class Search:
         self.limit = min(budget.s, problem.max_rank)
         self.block_shape = (_BLOCKS_PER_STEP, n_random, n_greedy)
         self.done = 0.0
-        shared = run.memory.shared_pool if len(start) else None
-        self.pool = shared or Pool(problem, start)
+        self.pool = run.memory.pool_around(start) or Pool(problem, start)
         self.best = self.pool.fit(start, self.lam, self.kernels)
         self.scores = np.zeros(problem.n)  # of every column, at the latest screening
         self._scored: Point | None = None  # the point for which they are exact
@@ -178,6 +177,11 @@ class Search:
                 stages[size] = self.pool, self.best
         self.descend(look_ahead=True)
 
+    def resume(self) -> None:
+        """From a warm start, try the pool that an earlier search left: it needs no screening."""
+        if len(self.best.support) < len(self.pool.columns) < self.problem.n:
+            self._exchange(self.slots(len(self.best.support)))
+
     def look_further(self) -> None:
         """Leave a local optimum by tabu walks in small pools, which come cheaper than an escape."""
         while not self.pool.complete and not self.run.expired():
@@ -214,3 +218,4 @@ class Search:
                 self.record()
             else:
                 settled.add(key)
+                self.run.memory.keep(self.pool)
