@@ -54,7 +54,7 @@ def test_full_caches_start_afresh_and_stay_right(monkeypatch):
         torch.testing.assert_close(rows, gram[index])
         torch.testing.assert_close(problem.residual_correlation(index, v), corr - v @ gram[index])
         if (overlaps := problem.overlaps(index)) is not None:
-            assert (overlaps >= gram[index].square().sum(0) - 1e-12).all()
+            assert (overlaps >= gram[index].square().sum(0).index_fill(0, index, 0) - 1e-12).all()
 
 
 def test_a_large_gram_matrix_is_whole():

@@ -117,7 +117,7 @@ class StandardForm(Problem):
         raise NotImplementedError
 
     def overlaps(self, index: Tensor) -> Tensor | None:
-        """For each column j, at least ‖G[index, j]‖². None where G[index] is not kept."""
+        """For each other column j, at least ‖G[index, j]‖². None where G[index] is not kept."""
         return None
 
     def gram_entries(self, index: Tensor, columns: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class GramRows:
         m, n = Z.design.m, Z.design.n
         self.room = 0 if Z.design.is_sparse else min(n, max(_FREE_ENTRIES // n, m // 4))
         self.table = weight.new_empty(0, n)
-        self.squares = weight.new_zeros(n)  # each column's sum over the table
+        self.squares = weight.new_zeros(n)  # each column's sum over the table, less its own row
         self._places: dict[int, int] = {}
 
     def has(self, index: Tensor) -> bool:
@@ -46,7 +46,7 @@ class GramRows:
             self.table = self.table.new_empty(self.room, self.table.shape[1])
         rows = self._Z.left_product(self._Z.take(index).T.mul_(self._weight))
         self.table[start:stop] = rows
-        self.squares += rows.square_().sum(0)
+        self.squares += rows.scatter_(1, index[:, None], 0).square_().sum(0)
         self._places.update(zip(index.tolist(), range(start, stop), strict=True))
 
     def combine(self, places: Tensor, v: Tensor) -> Tensor:

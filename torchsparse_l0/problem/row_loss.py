@@ -189,7 +189,7 @@ class RestrictedRows:
         first, second = p.kind.slopes(self._prediction(x), p.y)
         gradient = self.Z @ (first * p.weight).view(batch, -1, p.rows).mT
         hessian = torch.diag_embed(self.share)
-        for rows in p.design.row_blocks(batch * size):
+        for rows in p.design.row_blocks(4 * batch * size):  # larger temporaries fragment the heap
             Z, bend = self.Z[..., rows], second[..., rows] * p.weight[rows]
             if p.classes == 1:
                 hessian.baddbmm_(Z * bend[:, None], Z.mT)

@@ -64,7 +64,7 @@ def _follow_penalty_down(search: Search) -> None:
         min(_PENALTY_LEVELS, int(math.log(level / search.lam, _PENALTY_STEP))) if search.lam else 0
     )
     for lam in np.geomspace(level, search.lam, count, endpoint=False) if count else ():
-        quiet = Run(run.kernels, memory=run.memory)
+        quiet = Run(run.kernels)
         easier = Search(
             problem, Budget(problem.n, lam * problem.unit**2), search.best.support, quiet, 0, 0
         )

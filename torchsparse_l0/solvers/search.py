@@ -1,5 +1,7 @@
 """The state of a DEC search with refit, and its descent to a local optimum."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -123,13 +125,8 @@ class Search:
     def _pick_pool(self, slots: int) -> None:
         """Exact scores need fewer spare columns. Growth from nothing shares its first pools."""
         size = _SPARE // 2 + slots * 3 // 2 if self._scored is self.best else _SPARE + 2 * slots
-        if len(self.best.support):
-            self.pool = screened_pool(self.problem, self.best.support, self.scores, size)
-            return
-        pools, size = self.run.memory.first_pools, size + -size % 32
-        if size not in pools:
-            pools[size] = screened_pool(self.problem, self.best.support, self.scores, size)
-        self.pool = pools[size]
+        pick = partial(screened_pool, self.problem, self.best.support, self.scores)
+        self.pool = pick(size) if len(self.best.support) else self.run.memory.first_pool(size, pick)
 
     def _takes_all(self, slots: int) -> bool:
         """Whether the columns are so few that the pool holds them all from now on."""
@@ -173,7 +170,7 @@ class Search:
                 self._score(rough=True)
                 self._pick_pool(size)
             self._exchange(size, _LOOK_AHEAD)
-            if size < self.limit:
+            if size < self.limit and self.run.memory.many:
                 stages[size] = self.pool, self.best
         self.descend(look_ahead=True)
 
