@@ -74,15 +74,15 @@ def validated(options: Namespace) -> None:
 
 
 def support_f1(_: Namespace) -> None:
-    """The mean of ten draws."""
+    """The mean of ten draws, less any on which L0Learn crashed at every try."""
 
     def f1(rho: float, ratio: float, seed: int) -> list[float]:
         X, y, truth = neighbours(rho, ratio, seed)
         coefs = (method(X, y)[0] for method in METHODS.values())
-        return [2 * abs(np.sign(w))[truth].sum() / (abs(np.sign(w)).sum() + 10) for w in coefs]
+        return [2 * used[truth].sum() / (used.sum() + 10) for used in map(abs, map(np.sign, coefs))]
 
     rows = (
-        [*pair, *np.mean([f1(*pair, seed) for seed in range(10)], 0).round(2)]
+        [*pair, *np.nanmean([f1(*pair, seed) for seed in range(10)], 0).round(2)]
         for pair in product((0.35, 0.8), (1, 6))
     )
     table(["correlation", "signal to noise", *METHODS], rows)

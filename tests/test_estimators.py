@@ -43,6 +43,14 @@ def test_integer_weights_equal_repeated_rows_in_a_heuristic_search():
     np.testing.assert_allclose(model.fit(X, y, weight).coef_, repeated, rtol=1e-8)
 
 
+@pytest.mark.parametrize("settings", [{"ridge": 0.0}, {"criterion": "bic"}])
+def test_few_patterns_with_many_replicates_may_use_all_their_columns(settings):
+    level = np.repeat([0, 1, 2, 3], [5200, 30, 30, 30])
+    y = level + 0.1 * np.random.default_rng(0).standard_normal(len(level))
+    model = l0.L0RegressorCV(**settings).fit(np.eye(4)[level], y)
+    np.testing.assert_allclose(model.predict(np.eye(4)), range(4), atol=0.1)
+
+
 def test_fold_scores_are_those_of_cross_val_score_even_past_the_rank():
     X, y, _ = correlated(12, 6, 2)
     cv = KFold(2)  # six rows and an intercept leave rank 5

@@ -33,21 +33,23 @@ def seed_from(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(1 << 31))
 
 
-def _distinct_rows(X: Any, weight: np.ndarray) -> int:
-    """Among the first 5,000 that count. Integer weights and repeated rows give the same number."""
-    rows = X[np.flatnonzero(weight)[:5000]]
-    fingerprints = np.sort(rows @ np.random.default_rng(0).random(X.shape[1]))
-    return 1 + int((np.diff(fingerprints) > 1e-13 * (np.ptp(fingerprints) or 1)).sum())
+def _distinct_rows(X: Any, y: np.ndarray, weight: np.ndarray) -> int:
+    """With their targets. Integer weights and repeated rows give the same number."""
+    parts = (part[weight > 0] for part in (X @ np.random.default_rng(0).random(X.shape[1]), y))
+    mixed, target = (part / (np.ptp(part) or 1) for part in parts)
+    return 1 + int((np.diff(np.sort(mixed + np.pi * target)) > 1e-13).sum())
 
 
-def default_sizes(X: Any, weight: np.ndarray, loss: str, least: int, ridged: bool) -> list[int]:
+def default_sizes(
+    X: Any, y: np.ndarray, weight: np.ndarray, loss: str, least: int, ridged: bool
+) -> list[int]:
     """Every size up to 20, then sparser.
 
     Sizes stop at half the number of distinct rows, except for least squares with a ridge.
     """
     room = _LARGEST.get(loss, 45)
     if not (ridged and loss == "squared"):
-        room = min(room, max(1, _distinct_rows(X, weight) // 2))
+        room = min(room, max(1, _distinct_rows(X, y, weight) // 2))
     most = min(X.shape[1], least + room)
     sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
     return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})
@@ -103,7 +105,7 @@ def fold_losses(
     rows, sizes, held_out = X[train], settings["s"], X[test]
     if not settings["ridge"]:
         # Any support as large as the rank fits exactly, so the path ends one short of that.
-        rank = _distinct_rows(rows, weight[train]) - settings["fit_intercept"]
+        rank = _distinct_rows(rows, y[train], weight[train]) - settings["fit_intercept"]
         if rank < X.shape[1]:
             sizes = np.minimum(sizes, max(rank - 1, sizes[0]))
     path = solve_path(rows, y[train], sample_weight=weight[train], **settings | {"s": sizes})

@@ -30,7 +30,7 @@ class Tuned(SparseModel):
         if self.s is None:
             kept = 0 if self.keep is None else len(np.arange(X.shape[1])[self.keep].ravel())
             ridged = self.criterion == "cv" and bool(ridges.any())
-            self.sizes_ = np.array(selection.default_sizes(X, weight, loss, kept, ridged))
+            self.sizes_ = np.array(selection.default_sizes(X, y, weight, loss, kept, ridged))
         else:
             given = range(check_count("s", self.s) + 1) if np.ndim(self.s) == 0 else self.s
             self.sizes_ = np.unique([check_count("s", size) for size in given])
