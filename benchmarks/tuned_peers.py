@@ -12,7 +12,7 @@ import numpy as np
 
 Fit = tuple[np.ndarray, float]
 
-_TRIES = 15
+_TRIES = 6
 
 
 def abess(X: np.ndarray, y: np.ndarray, ridge: bool) -> Fit:

@@ -6,7 +6,7 @@ import torch
 
 import torchsparse_l0 as l0
 from torchsparse_l0.kernels import reference
-from torchsparse_l0.problem import design, gram_rows
+from torchsparse_l0.problem import column_cache, design, gram_rows
 from torchsparse_l0.problem.inputs import read_problem
 from torchsparse_l0.solvers import screening
 from torchsparse_l0.solvers.pool import Pool
@@ -39,7 +39,8 @@ def test_every_improving_exchange_gets_its_exact_score(rho, seed, monkeypatch):
 
 def test_full_caches_start_afresh_and_stay_right(monkeypatch):
     monkeypatch.setattr(gram_rows, "_FREE_ENTRIES", 1)
-    monkeypatch.setattr(design, "_CACHED_FROM", 1)
+    monkeypatch.setattr(design, "CACHED_FROM", 1)
+    monkeypatch.setattr(column_cache, "CACHED_FROM", 1)
     X, y, _ = correlated(40, 200, 5)
     problem, gram, corr = standard(X, y)
     rng = np.random.default_rng(0)

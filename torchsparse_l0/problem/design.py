@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import check_finite
 from ..kernels.common import wide_dtype
+from .column_cache import CACHED_FROM, ColumnCache, gather
 
 _TILE = 1 << 18  # entries that are converted at a time; they stay in cache
 _GPU_TILE = 1 << 24
-_CACHED_FROM = 1 << 20  # entries
 ALL = slice(None)
 
 
@@ -53,38 +52,6 @@ class Design:
         raise NotImplementedError
 
 
-def _gather(X: Tensor, columns: Tensor) -> Tensor:
-    if X.stride(0) >= X.stride(1):
-        return X.gather(1, columns.expand(len(X), -1))
-    return X.T.index_select(0, columns).T
-
-
-class ColumnCache:
-    """Contiguous copies of the latest columns taken from a large matrix that is stored by rows.
-
-    Reading one of its columns misses the processor's cache at every entry.
-    """
-
-    def __init__(self, X: Tensor) -> None:
-        self._X, (m, n) = X, X.shape
-        self.room = min(n, max(n // 16, _CACHED_FROM // m))
-        self._table = torch.from_numpy(np.empty((self.room, m)))  # untouched pages cost nothing
-        self._places, self._used = np.full(n, -1), 0
-
-    def take(self, columns: Tensor, rows: slice) -> Tensor:
-        wanted = columns.numpy()
-        missing = np.unique(wanted[self._places[wanted] < 0])
-        if self._used + len(missing) > self.room:
-            self._places[:], self._used, missing = -1, 0, np.unique(wanted)
-        if len(missing):
-            start, self._used = self._used, self._used + len(missing)
-            for top in range(0, len(self._X), height := 1 + _TILE // len(missing)):
-                part = _gather(self._X[top : top + height], torch.from_numpy(missing))
-                self._table[start : self._used, top : top + height] = part.T
-            self._places[missing] = np.arange(start, self._used)
-        return self._table[:, rows].index_select(0, torch.from_numpy(self._places[wanted])).T
-
-
 class DenseDesign(Design):
     """A tensor of any real dtype and layout."""
 
@@ -92,7 +59,7 @@ class DenseDesign(Design):
         super().__init__(X.shape, X.device)
         self.X = X
         self._ready = X.dtype == self.dtype and (X.is_contiguous() or X.T.is_contiguous())
-        large = X.is_cpu and X.stride(0) > X.stride(1) and X.numel() >= _CACHED_FROM
+        large = X.is_cpu and X.stride(0) > X.stride(1) and X.numel() >= CACHED_FROM
         self._cache = ColumnCache(X) if large else None
 
     def _tiles(self, columns: slice = ALL) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -113,7 +80,7 @@ class DenseDesign(Design):
     def take(self, columns: Tensor, rows: slice = ALL) -> Tensor:
         if self._cache is not None and len(columns) <= self._cache.room:
             return self._cache.take(columns, rows)
-        return _gather(self.X[rows], columns).to(self.dtype)
+        return gather(self.X[rows], columns).to(self.dtype)
 
     def left_product(self, V: Tensor, columns: slice = ALL) -> Tensor:
         if self._ready:
