@@ -88,7 +88,7 @@ def logistic(options: Namespace) -> None:
     ]
     cells = np.array([row[2:] for row in table(header, rows())])
     print(f"DEC is above a peer in {(cells[:, 3] > cells[:, :2].min(1) * (1 + 1e-9)).sum()} cases.")
-    print("Total seconds:", cells[:, 4:].sum(0).round(2))
+    print("Total seconds, in that order:", *cells[:, 4:].sum(0).round(2))
     data = np.load(options.data / "saheart.npz")
     known = json.loads((options.data / "exact_subsets.json").read_text())["saheart_logistic"]
     fits = (

@@ -70,7 +70,7 @@ def validated(options: Namespace) -> None:
         return [case.name, *(f"{error:.3f} ({size:.0f})" for error, size in means)]
 
     table(["data", *METHODS], (row(case) for case in real_cases(options.data) if case.s == 10))
-    print("Geometric means:", geometric_mean(errors).round(4), "\n")
+    print("Geometric means, in that order:", *geometric_mean(errors).round(4), "\n")
 
 
 def support_f1(_: Namespace) -> None:

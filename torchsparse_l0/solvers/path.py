@@ -145,8 +145,8 @@ def solve_path(
 
     Every budget is solved as `solve` would, and again from the solutions on both sides of it. So
     the loss never rises with s, and no entry is worse than `solve` with `effort=0`. With
-    `thorough=False`, each budget only starts from the one before, which is several times faster
-    and keeps the first of those promises. `time_limit` covers the whole path.
+    `thorough=False`, each budget only starts from the one before, which is faster and keeps
+    the first of those promises. `time_limit` covers the whole path.
     """
     solver = pick_solver(method, refit, options)
     s = range(20) if s is None and lam is None else s
