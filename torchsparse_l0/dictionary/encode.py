@@ -134,8 +134,7 @@ def sparse_encode(
     codes = signals.new_empty(shape, dtype=dtype)
     for rows in coder.chunks(len(signals)):
         chunk, warm = signals[rows].to(coder.atoms.dtype), None
-        if not chunk.sum().isfinite():
-            check_finite("X", chunk, rows.start)
+        check_finite("X", chunk, rows.start)
         if start is not None:
             check_finite("init", start[rows], rows.start)
             warm = largest_slots(start[rows].to(chunk) * coder.norm, coder.slots)

@@ -160,7 +160,7 @@ class Quadratics:
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
-    """matrix[index][:, index], for a contiguous matrix. A flat index is the quickest way there."""
+    """matrix[index][:, index], for a square matrix. A flat index is the quickest way there."""
     return matrix.take(torch.add(index, index[:, None], alpha=len(matrix)))
 
 

@@ -1,6 +1,7 @@
 """A design's columns, centred and scaled without being copied."""
 
 import math
+from functools import reduce
 
 import numpy as np
 import torch
@@ -108,11 +109,9 @@ class Columns:
         """Zᵀ·diag(weight)·Z on some columns, for weights that are not negative."""
         if self.design.is_sparse:
             return self.sparse_cross(index, index, weight)
-        root, G = weight.sqrt()[:, None], None
-        for rows in self.design.row_blocks(len(index)):
-            Z = self.take(index, rows).mul_(root[rows])
-            G = _square(Z) if G is None else G.add_(_square(Z))
-        return G  # type: ignore[return-value]
+        root, blocks = weight.sqrt()[:, None], self.design.row_blocks(len(index))
+        parts = (_square(self.take(index, rows).mul_(root[rows])) for rows in blocks)
+        return reduce(Tensor.add_, parts)
 
     def sparse_cross(self, left: Tensor, right: Tensor | slice, weight: Tensor) -> Tensor:
         """Z[:, left]ᵀ·diag(weight)·Z[:, right], with the centring applied afterwards."""

@@ -31,7 +31,7 @@ class GramRows:
         A pass over X for missing rows also computes the first few of `extra` that are missing.
         """
         wanted, places = index.tolist(), self._places
-        if not all(j in places for j in wanted):
+        if not self.has(index):
             if len(places.keys() | wanted) > self.room:
                 places.clear()
                 self.squares.zero_()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .base import Quadratics, Restricted, StandardForm
+from .base import Quadratics, Restricted, StandardForm, submatrix
 
 
 class Quadratic(StandardForm):
@@ -50,7 +50,7 @@ class Quadratic(StandardForm):
         )
 
     def gram(self, index: Tensor) -> Tensor:
-        return self.G[index[:, None], index]
+        return submatrix(self.G, index)
 
     def gram_rows(self, index: Tensor, width: int) -> Iterator[tuple[slice, Tensor]]:
         yield slice(None), self.G[index]

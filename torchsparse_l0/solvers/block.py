@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..backends import Kernels
 from ..kernels.common import dependence_floor
+from ..problem.base import submatrix
 
 
 def working_sets(
@@ -46,11 +47,11 @@ def schur_complement(
     gram: Tensor, corr: Tensor, own: Tensor, rest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The problem (Q, c) on the variables `own`, with the variables `rest` refitting freely."""
-    Q, c = gram.index_select(0, own).index_select(1, own), corr[own]
+    Q, c = submatrix(gram, own), corr[own]
     if not len(rest):
         return Q, c
     cross = gram[rest[:, None], own]
-    follow = torch.linalg.solve_ex(gram[rest[:, None], rest], cross).result
+    follow = torch.linalg.solve_ex(submatrix(gram, rest), cross).result
     return Q - cross.T @ follow, c - corr[rest] @ follow
 
 

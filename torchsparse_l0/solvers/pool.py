@@ -70,9 +70,8 @@ class Pool:
 
     def runners_up(self, point: Point) -> list[int]:
         """The pool's columns, from the one most correlated with the point's residual."""
-        held = torch.as_tensor(
-            np.searchsorted(self.columns, point.support), device=self.gram.device
-        )
+        positions = self.to_slots(point.support, len(point.support))
+        held = torch.as_tensor(positions, device=self.gram.device)
         residual = self.corr - point.weights @ self.gram.index_select(0, held)
         return self.columns[residual.abs().argsort(descending=True).cpu().numpy()].tolist()
 

@@ -203,11 +203,10 @@ class Search:
             if key in settled:
                 return
             slots = self.slots(len(self.best.support))
-            rough = rough and len(self.best.support) < self.limit and not self._takes_all(slots)
-            if self._takes_all(slots):
-                if self._exchange(slots):
-                    continue
-            elif self._screen(rough, slots) and self._exchange(slots, _LOOK_AHEAD * look_ahead):
+            whole = self._takes_all(slots)
+            rough = rough and not whole and len(self.best.support) < self.limit
+            patience = _LOOK_AHEAD if look_ahead and not whole else 0
+            if (whole or self._screen(rough, slots)) and self._exchange(slots, patience):
                 continue
             if rough:
                 rough = False
