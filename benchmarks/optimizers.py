@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 import torchsparse_l0 as l0
@@ -59,77 +58,51 @@ def planted_loop(_: Namespace) -> None:
     table(["batch", "loss scale", "relative error, worse of two draws"], rows)
 
 
-def _accuracy(sparsity: float, seed: int, rate: float | None, steps: int = 1000) -> float:
-    """DEC with its defaults, or Adam at this rate with cubic pruning over 60% of the steps."""
-    torch.manual_seed(seed)
-    X, y = map(torch.tensor, load_digits(return_X_y=True))
-    X, (train, test) = X.float() / 16, torch.randperm(len(y)).split(1300)
-    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-    first, *others = model.parameters()
-    optimizer: torch.optim.Optimizer = (
-        torch.optim.Adam(model.parameters(), rate)
-        if rate
-        else l0.DECOptimizer([{"params": [first], "sparsity": sparsity}, {"params": others}])
-    )
-    for step in range(steps):
-        batch, alive = train[torch.randint(len(train), (64,))], first != 0
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(model(X[batch]), y[batch]).backward()
-        optimizer.step()
-        if rate:
-            zeros = round(first.numel() * sparsity * (1 - max(0, 1 - step / (0.6 * steps)) ** 3))
-            first.data = l0.hard_threshold(first.data * alive, first.numel() - zeros)
-    return 100 * (model(X[test]).argmax(1) == y[test]).float().mean().item()
-
-
-def digits(_: Namespace) -> None:
-    rows = (
-        [f"{sparsity:.0%}"]
-        + [np.mean([_accuracy(sparsity, seed, r) for seed in range(5)]) for r in (None, 1e-2, 3e-2)]
-        for sparsity in (0.95, 0.98)
-    )
-    table(["zeros", "DEC", "Adam, lr=0.01, pruned gradually", "the same, lr=0.03"], rows)
+_STEPS_A_CALL = 12  # whole rounds, as DEC's steps in a round differ in cost
 
 
 def _stepper(
-    name: str, rows: int, device: str
+    name: str, shapes: list[tuple[int, int]], device: str
 ) -> tuple[Callable[[], object], torch.optim.Optimizer]:
-    W = nn.Parameter(torch.randn(rows, 1024, device=device))
-    gradients = [torch.randn_like(W) for _ in range(3)]
-    kinds = {"SGD": torch.optim.SGD, "Adam": torch.optim.Adam}
+    weights = [nn.Parameter(torch.randn(shape, device=device)) for shape in shapes]
+    gradients = [[torch.randn_like(W) for W in weights] for _ in range(3)]
     optimizer = (
-        kinds[name]([W]) if name in kinds else getattr(l0, f"{name}Optimizer")([W], sparsity=0.9)
+        getattr(torch.optim, name)(weights)
+        if name in ("SGD", "AdamW")
+        else getattr(l0, f"{name}Optimizer")(weights, sparsity=0.9)
     )
 
-    def five_steps() -> None:
-        for turn in range(5):
-            W.grad = gradients[turn % 3]
+    def steps() -> None:
+        for turn in range(_STEPS_A_CALL):
+            for W, gradient in zip(weights, gradients[turn % 3], strict=True):
+                W.grad = gradient
             optimizer.step()
-            if name == "SGD":
+            for W in weights if name == "SGD" else ():
                 W.data = topk_scatter(W.data.flatten(), W.numel() // 10).view_as(W)
 
-    return five_steps, optimizer
+    for _ in range(3):
+        steps()
+    return steps, optimizer
 
 
 def step_cost(options: Namespace) -> None:
-    def row(rows: int, names: tuple[str, str]) -> list[Any]:
-        (ours, optimizer), (theirs, _) = (_stepper(name, rows, options.device) for name in names)
-        memory = extra_memory(ours) / 2**20
-        mine, other = race(ours, theirs, rounds=5)
-        ((weight, state),) = optimizer.state.items()
-        copies = sum(v.numel() for v in state.values() if isinstance(v, Tensor)) / weight.numel()
-        peer = names[1].replace("SGD", "SGD + `topk` + `scatter`")
-        return [
-            f"{rows}×1024",
-            names[0],
-            200 * mine,
-            peer,
-            200 * other,
-            round(copies),
-            round(memory),
-        ]
+    layouts = {
+        "1024×1024": [(1024, 1024)],
+        "24 of 192×192": [(192, 192)] * 24,
+        "24 of different sizes": [(180 + i, 192) for i in range(24)],
+        "200 of 32×32": [(32, 32)] * 200,
+        "10240×1024": [(10_240, 1024)],
+    }
 
-    header = ["weight", "optimizer", "ms", "against", "its ms", "copies of state", "extra MiB"]
-    table(
-        header, (row(*case) for case in product((1024, 10_240), (("IHT", "SGD"), ("DEC", "Adam"))))
-    )
+    def row(names: tuple[str, str], layout: str) -> list[Any]:
+        shapes = layouts[layout]
+        (ours, optimizer), (theirs, _) = (_stepper(name, shapes, options.device) for name in names)
+        memory = extra_memory(ours) / 2**20
+        mine, other = (1e3 * t / _STEPS_A_CALL for t in race(ours, theirs))
+        held = [v for state in optimizer.state.values() for v in state.values()]
+        copies = sum(v.numel() for v in held if isinstance(v, Tensor)) / np.prod(shapes, 1).sum()
+        peer = names[1].replace("SGD", "SGD + `topk` + `scatter`")
+        return [layout, names[0], peer, mine, mine / other, round(copies), round(memory)]
+
+    header = ["weights", "optimizer", "against", "ms", "ratio", "copies of state", "extra MiB"]
+    table(header, (row(*case) for case in product((("DEC", "AdamW"), ("IHT", "SGD")), layouts)))

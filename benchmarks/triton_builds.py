@@ -55,7 +55,8 @@ def launches(work: Callable[[], object]) -> list[Launch]:
 
     with ExitStack() as stack:
         for module in {getattr(kernels, name).__module__ for name in kernels.__all__}:
-            stack.enter_context(patch.object(import_module(module), "launch", record))
+            if hasattr(import_module(module), "launch"):
+                stack.enter_context(patch.object(import_module(module), "launch", record))
         work()
     return seen
 
@@ -73,7 +74,9 @@ def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
         kernels.prox_l0(x, lam, (x[:1], x), x)
     for dtype in (torch.float32, torch.float64):
         vector = torch.zeros(31 + extra, dtype=dtype)
-        kernels.shadow_step(History(*[vector] * len(History._fields)), vector)
+        kernels.shadow_step(
+            History(*[vector] * len(History._fields)), vector, vector, (len(vector),)
+        )
     for k in (3, 7, 15, 23):
         c = torch.zeros(1 + extra, k + extra, dtype=torch.float64)
         kernels.best_support(torch.diag_embed(c), c, torch.full((len(c),), s), lam, 0.0)

@@ -1,5 +1,6 @@
 """Constants and types that every back end shares, so that all give the same answers."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -51,8 +52,12 @@ def magnitude_keys(x: Tensor) -> Tensor:
     return (x.view(integer) & torch.iinfo(integer).max).clamp_(max=infinity + 1)
 
 
-# Decay rates of the running mean, the running square and the sketch of the gradients.
-MEAN_DECAY, SQUARE_DECAY, SKETCH_DECAY = 0.9, 0.999, 0.9
+# Decay rate of the sketch of the gradients' changes.
+SKETCH_DECAY = 0.9
+
+# Six rows of the sketch give noisy correlations. Cubing keeps the strong ones, and the matrix
+# positive semidefinite; this factor keeps exchanges from exploiting what noise remains.
+SKETCH_TRUST = 0.15
 
 # Merits and scales stay above this, so that their signs show and their reciprocals are finite.
 TINY = 1e-18
@@ -70,6 +75,31 @@ class History(NamedTuple):
     jump: Tensor
     sketch: Tensor
     merit: Tensor
+
+
+class Blocks(NamedTuple):
+    """Disjoint working sets in a `History`, with curvature (correction·√square + floor)·factor."""
+
+    members: Tensor  # (blocks, k) indices
+    correction: float
+    floor: Tensor  # (blocks,)
+    factor: Tensor  # (blocks,)
+
+
+@lru_cache(maxsize=1024)
+def span_table(sizes: tuple[int, ...], width: int, device: torch.device) -> tuple[Tensor, int]:
+    """Cut consecutive segments of these sizes into spans of at most `width` entries.
+
+    Each row is a span's (start, stop, segment, slot). The slots place the spans in a table with
+    one row a segment, whose width is returned too. Summing its rows needs no atomics.
+    """
+    lengths = torch.tensor(sizes, device="cpu")
+    counts, ends = (lengths + width - 1) // width, lengths.cumsum(0)
+    segment, most = torch.repeat_interleave(counts), int(counts.max())
+    number = torch.arange(len(segment), device="cpu") - (counts.cumsum(0) - counts)[segment]
+    start = (ends - lengths)[segment] + number * width
+    stop = torch.minimum(start + width, ends[segment])
+    return torch.stack([start, stop, segment, segment * most + number], 1).to(device), most
 
 
 class Pursuit(NamedTuple):

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from torchsparse_l0.backends import select_kernels
-from torchsparse_l0.optim import base, units
+from torchsparse_l0.optim import units
+from torchsparse_l0.optim.alarm import Alarm
 
 from .conftest import CUDA, needs_triton
 from .training import assert_equal, groups, make, network, train, weights_of
@@ -18,14 +19,7 @@ BUDGETS = [{"sparsity": 0.9}, {"s": 3, "scope": "row"}, {"pattern": (2, 4)}, {"l
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Decide on the device, whatever it is, and read alarms late."""
-
-    class Alarm:
-        serves = staticmethod(lambda device: True)
-
-        def __init__(self, flag):
-            self.known, self.raised = lambda: not flag.is_meta, lambda: bool(flag)
-
-    monkeypatch.setattr(base, "Alarm", Alarm)
+    monkeypatch.setattr(Alarm, "serves", staticmethod(lambda device: True))
 
 
 @pytest.mark.parametrize("kind", ["dec", "iht"])

@@ -12,34 +12,35 @@ def history(dtype, size=5000):
     return h
 
 
-def run(name, device, h, settings):
+def run(name, device, h, settings, own, sizes):
     h = History(*(t.to(device, copy=True) for t in h))
     kernels = select_kernels(name, torch.device(device))
-    return h, kernels.shadow_step(h, h.weight.new_tensor(settings))
+    return h, kernels.shadow_step(h, h.weight.new_tensor(settings), h.weight.new_tensor(own), sizes)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_agrees_with_the_reference(backend, dtype):
-    h, settings = history(dtype), [0.01, 0.1, 1e-3, 2.0, -1, 1]
-    actual, expected = (
-        run(backend.name, backend.device, h, settings),
-        run("torch", "cpu", h, settings),
-    )
+@pytest.mark.parametrize("compare", [0, 1])
+def test_agrees_with_the_reference(backend, dtype, compare):
+    h, settings = history(dtype), [0.01, 2.0, -1, 1, 0.2, 0.01, 0.9, compare]
+    segments = ([[0.1, 1e-3], [0.3, 0.5], [0.0, 0.1]], (3, 4400, 597))
+    actual = run(backend.name, backend.device, h, settings, *segments)
+    expected = run("torch", "cpu", h, settings, *segments)
     torch.testing.assert_close(actual[0], expected[0], check_device=False)
     torch.testing.assert_close(actual[1].cpu(), expected[1], rtol=1e-4, atol=1e-3)
 
 
-def test_the_first_step_on_the_support_is_adams(backend):
+def test_the_first_step_on_the_support_is_adamws(backend):
     h = History(torch.randn(9), torch.randn(9), *torch.zeros(7, 9))
     w = torch.nn.Parameter(h.weight.clone())
     w.grad = h.gradient
-    torch.optim.Adam([w], lr=0.01).step()
-    after, _ = run(backend.name, backend.device, h, [0.1, 0, 1e-8, 1000**0.5, 1, 1])
+    torch.optim.AdamW([w], lr=0.01, weight_decay=3).step()
+    settings = [0.1, 1000**0.5, 1, 1, 0.1, 0.001, 0.97, 1]
+    after, _ = run(backend.name, backend.device, h, settings, [[0, 1e-8]], (9,))
     torch.testing.assert_close(after.weight.cpu(), w.data)
 
 
 def test_a_cleared_flag_leaves_the_state_alone(backend):
-    h = history(torch.float32)
+    h, settings = history(torch.float32), [0.01, 2.0, -1, 0, 0.1, 0.001, 1, 1]
     h.gradient[3] = torch.nan
-    after, _ = run(backend.name, backend.device, h, [0.01, 0.1, 1e-3, 2.0, -1, 0])
+    after, _ = run(backend.name, backend.device, h, settings, [[0.1, 1e-3]], (5000,))
     torch.testing.assert_close(after[1:-1], h[1:-1], rtol=0, atol=0, check_device=False)

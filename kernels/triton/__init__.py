@@ -1,14 +1,17 @@
 """Triton kernels for GPU tensors, or for CPU tensors under `TRITON_INTERPRET=1`."""
 
+from ..reference import candidates
 from .enumerator import best_support
 from .exchange import exchange_scan, exchange_walk
 from .prox import prox_l0
 from .pursuit import pursue
 from .shadow import shadow_step
 from .threshold import hard_threshold, threshold_step
+from .trade import trade
 
 __all__ = [
     "best_support",
+    "candidates",
     "exchange_scan",
     "exchange_walk",
     "hard_threshold",
@@ -16,4 +19,5 @@ __all__ = [
     "pursue",
     "shadow_step",
     "threshold_step",
+    "trade",
 ]

@@ -1,20 +1,29 @@
-"""A flag on a GPU, which the host reads once it has arrived instead of waiting for it."""
+"""Warnings that hang on flags. On a GPU, they come once the flags have arrived at the host."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 
 class Alarm:
-    def __init__(self, flag: Tensor) -> None:
-        self._copy = flag.to("cpu", non_blocking=True)
-        self._arrived = torch.cuda.current_stream(flag.device).record_event()
+    """One message for each flag."""
+
+    def __init__(self, flags: Tensor, messages: Sequence[str]) -> None:
+        self._messages, self._arrived = messages, None
+        self._flags = flags.reshape(-1)
+        if flags.is_cuda:
+            self._flags = self._flags.to("cpu", non_blocking=True)
+            self._arrived = torch.cuda.current_stream(flags.device).record_event()
 
     @staticmethod
     def serves(device: torch.device) -> bool:
+        """Whether reading a flag at once would make the host wait."""
         return device.type == "cuda"
 
     def known(self) -> bool:
-        return self._arrived.query()
+        return not self._flags.is_meta and (self._arrived is None or self._arrived.query())
 
-    def raised(self) -> bool:
-        return bool(self._copy)
+    def raised(self) -> list[str]:
+        pairs = zip(self._messages, self._flags.tolist(), strict=True)
+        return [message for message, flag in pairs if flag]

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..checks import check_count
 from ..solvers.stochastic import block_bounds
 from .groups import Group
-from .iht import threshold_step
+from .iht import threshold_step, weights_and_gradient
+from .packs import packs_of
 from .shards import first_index
 from .units import Unit
 from .variance import VarianceReduced
@@ -25,7 +26,8 @@ class ASBCDHTOptimizer(VarianceReduced):
         for _ in opt.inner_loop(m):
             opt.step(closure_of_a_random_batch)
 
-    The other arguments are those of `IHTOptimizer`. The global random state is not used.
+    The other arguments are those of `IHTOptimizer`, without `momentum`. The global random state is
+    not used.
     """
 
     def __init__(
@@ -41,11 +43,14 @@ class ASBCDHTOptimizer(VarianceReduced):
         scope: str = "tensor",
         seed: int = 0,
         ramp: int = 0,
+        weight_decay: float = 0.0,
+        backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
-        own = {"blocks": blocks, "seed": seed, "snapshot_step": -1, "epoch": 0}
+        own: Group = {"blocks": blocks, "seed": seed, "snapshot_step": -1, "epoch": 0}
+        own |= {"weight_decay": weight_decay, "backend": backend}
         defaults = {"method": "ASBCDHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults | own, writer, process_group)
 
@@ -68,12 +73,12 @@ class ASBCDHTOptimizer(VarianceReduced):
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
         draw = self._rng(self.param_groups[0]["step"]).random()
-        for unit in units:
-            gradient, blocks = unit.gradient(), unit.group["blocks"]
+        for pack in packs_of(units):
+            (w, gradient), blocks = weights_and_gradient(pack), pack.group["blocks"]
             partial = torch.zeros_like(gradient)
-            pieces = (t.view(-1).split(unit.sizes) for t in (gradient, partial))
-            for p, source, target in zip(unit.params, *pieces, strict=True):
+            pieces = (t.split(pack.sizes) for t in (gradient, partial))
+            for p, source, target in zip(pack.params, *pieces, strict=True):
                 bounds = block_bounds(p.numel(), blocks, int(draw * blocks))
                 start, stop = (max(0, bound - first_index(p)) for bound in bounds)
                 target[start:stop] = source[start:stop]
-            threshold_step(unit, partial, go)
+            threshold_step(pack, w, partial, go)

@@ -1,9 +1,10 @@
 """What the four optimizers share: groups, the frame of a step, logging and saved state."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,54 +12,81 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..checks import check_count
-from ..logs import check_writer, log_step
+from ..logs import check_writer
 from ..problem.budget import check_one_budget
 from ..problem.weight_budget import BUDGETS
 from ..ranks import total
-from . import persistence
+from . import persistence, projection, watch
 from .alarm import Alarm
 from .closures import Closure, mean_loss
+from .flat import is_part, new_buffer, state_dtype
+from .frameworks import is_lightning
 from .groups import Group, check_group, complete, is_dense
+from .mistakes import check_keys, warn_of_vectors
 from .shards import local, shard_group
-from .units import Unit, moving_units, new_buffer, state_dtype
+from .units import Unit, moving_units
 
 
 class NonFinite(Exception):
     """Raised inside a step, before anything is changed for good, to skip it."""
 
 
+class Taken(NamedTuple):
+    """The losses of a step."""
+
+    returned: Any
+    logged: Tensor | None
+    is_new: bool = False  # whether the logged one was measured after the step
+
+
 class SparseOptimizer(Optimizer):
     """A subclass names its state in `_buffers`, and gives `_update` or `_step_with_closure`."""
 
-    # GradScaler then leaves unscaling to `step`, which can refuse a closure.
-    _step_supports_amp_scaling = True
     _buffers: Sequence[str] = ()
-    _logs_new_loss = False  # whether a closure's logged loss is measured after the step
+    # Settings that format 1 lacks, with the values under which it ran.
+    _added_settings: Group = {"weight_decay": 0.0, "backend": "auto"}
 
     # These cannot be pickled. An unpickled optimizer falls back to these.
     writer: Any = None
     process_group: Any = None
     _alarms: Sequence[Alarm] = ()
+    _said: frozenset[str] = frozenset()  # warnings that are not to be repeated
 
     def __init__(self, params: Any, defaults: Group, writer: Any, process_group: Any) -> None:
         check_writer(writer)
         self.writer, self.process_group = writer, process_group
         if not is_dense(defaults):
             check_one_budget(**{name: defaults[name] for name in BUDGETS})
+        self._inherited: list[bool] = []
         super().__init__(params, {**defaults, "format": persistence.FORMAT, "step": 0})
         if all(map(is_dense, self.param_groups)):
             check_one_budget(**{name: defaults[name] for name in BUDGETS})
+        warn_of_vectors(self.param_groups, self.__dict__.pop("_inherited"))
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler then leaves unscaling to `step`, which can refuse a closure, and never waits.
+
+        Lightning would refuse to clip gradients. It is told no, so it unscales them first.
+        """
+        return not is_lightning(sys._getframe(1).f_globals.get("__name__"))
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group. One that names a budget replaces the default; `"s": None` keeps it dense."""
         if not isinstance(param_group, dict):
             raise TypeError(f"A parameter group must be a dict, but it is {param_group!r}.")
+        check_keys(param_group, {"params", *self.defaults}, self.defaults["method"])
+        inherits = not any(name in param_group for name in BUDGETS)
         super().add_param_group(complete(param_group, self.defaults))
         try:
             self._check_group(self.param_groups[-1])
         except Exception:
             self.param_groups.pop()
             raise
+        if hasattr(self, "_inherited"):  # the constructor looks at all its groups together
+            self._inherited.append(inherits)
+        else:
+            warn_of_vectors(self.param_groups[-1:], [inherits])
 
     def _check_group(self, group: Group) -> None:
         check_group(group)
@@ -69,9 +97,9 @@ class SparseOptimizer(Optimizer):
         """Resume bit for bit. A state that does not fit is refused, and nothing is changed."""
         seen: list[dict[str, Any]] = []
 
-        def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            persistence.check_saved(optimizer, saved)
-            seen.append(saved)
+        def check(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            seen.append(persistence.checked(optimizer, saved, self._check_group))
+            return seen[0]
 
         # As hooks, these run after the user's own pre-hooks and before their post-hooks.
         with (
@@ -82,8 +110,50 @@ class SparseOptimizer(Optimizer):
         ):
             super().load_state_dict(state_dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """pickle would write a whole buffer once for each tensor that lies in it."""
+        whole = super().__getstate__()
+        whole["state"] = self.state.copy()
+        for p, state in self.state.items():
+            whole["state"][p] = {k: v.clone() if is_part(v) else v for k, v in state.items()}
+        return whole
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for settings in (self.defaults, *self.param_groups):
+            settings.update(self._added_settings | settings | {"format": persistence.FORMAT})
+
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None, *, loss: Any = None) -> Any:  # type: ignore[override]
+    def project(self, copy: Any = None, *, source: Any = None) -> None:
+        """Put weights onto the final budget now, by keeping the largest.
+
+        With no arguments, it acts on the optimizer's own weights, and ends any ramp. Frozen
+        parameters are not pruned further. Under `lam`, a copy takes its source's zeros.
+
+        Args:
+            copy: Another model to change instead, such as an average of the weights. A list of
+                tensors also serves.
+            source: The model that this optimizer trains, whose parameters `copy` has in the same
+                order.
+        """
+        for group in self.param_groups:
+            self._check_group(group)
+        if copy is None and source is None:
+            targets = {p: p for p in self._params()}
+            self._settle()
+        else:
+            targets = projection.counterparts(self.param_groups, copy, source)
+        projection.project(self.param_groups, targets, self.state)
+
+    def _settle(self) -> None:
+        """Make the weights ready to be used as they are."""
+        for group in self.param_groups:
+            group["ramp"] = 0
+
+    # A step branches on counters and calls kernels of its own, so tracing it would only recompile.
+    @torch.compiler.disable
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None, *, loss: Any = None) -> Any:
         """Take one step, and return the loss if it is known.
 
         A closure may call `backward()` and return the loss, or return the loss with its graph.
@@ -92,7 +162,7 @@ class SparseOptimizer(Optimizer):
         for group in self.param_groups:
             self._check_group(group)
         params = self._params()
-        self._warn_of_late_alarms()
+        self._sound_alarms()
         if not self._unscale(closure):
             return loss
         if closure is None and self._is_probe():
@@ -100,56 +170,64 @@ class SparseOptimizer(Optimizer):
             return loss
         # The writer may exist on one rank only, and every rank has to take part in a sum.
         watched = self.writer is not None or any(map(shard_group, params))
-        before = {p: local(p) != 0 for p in self._sparse_params()} if watched else {}
+        before = watch.supports(self.param_groups) if watched else {}
         try:
             if closure is None:
-                value = self._step_without_closure(loss)
+                taken = self._step_without_closure(loss, self.process_group)
             else:
-                loss, value = self._step_with_closure(Closure(closure, params, self.process_group))
+                taken = self._step_with_closure(Closure(closure, params, self.process_group))
         except NonFinite as skipped:
-            self._warn("a step")
+            warnings.warn(self._skipped("a step"), RuntimeWarning, stacklevel=5)
             return loss if closure is None else skipped.args[0]
+        if taken is None:
+            return None
         for group in self.param_groups:
             group["step"] += 1
         if watched:
-            self._log(value, before, closure is not None and self._logs_new_loss)
-        return loss
+            watch.log_weights(self.writer, self.param_groups, before, taken.logged, taken.is_new)
+        for alarm in watch.empty_layer_alarms(self.param_groups, self.state):
+            self._alarms = [*self._alarms, alarm]
+        if not Alarm.serves(params[0].device):
+            self._sound_alarms()
+        return taken.returned
 
-    def _step_without_closure(self, loss: Any) -> Tensor | None:
-        value, bad = self._look_for_non_finite(loss, self.process_group)
-        if self._decides_on_device():
-            overflow = torch.as_tensor(getattr(self, "found_inf", 0), device=bad.device) != 0
-            self._alarms = [*self._alarms, Alarm(bad & ~overflow)]
-            bad = bad | overflow
-        elif self._anywhere(bad, self.process_group):
+    def _step_without_closure(self, loss: Any, ranks: Any) -> Taken | None:
+        value, bad = self._look_for_non_finite(loss, ranks)
+        if self._decides_on_device(ranks):
+            overflow = getattr(self, "found_inf", None)
+            overflow = torch.zeros_like(bad) if overflow is None else overflow.to(bad.device) != 0
+            alarm = Alarm(bad & ~overflow, [self._skipped("an earlier step")])
+            self._alarms, bad = [*self._alarms, alarm], bad | overflow.reshape(())
+        elif self._anywhere(bad, ranks):
             raise NonFinite(loss)
         self._update(self._units(), ~bad)
-        return value
+        return Taken(loss, value)
 
-    def _decides_on_device(self) -> bool:
+    def _step_with_closure(self, closure: Closure) -> Taken | None:
+        """Call the closure once. Returns None if it skipped its batch, as Lightning's may."""
+        loss = closure(fresh=False)
+        if loss is None and not self._anywhere(bool(self._gradients())):
+            return None
+        return self._step_without_closure(loss, closure.group)
+
+    def _decides_on_device(self, ranks: Any) -> bool:
         """Whether a step leaves skipping itself to a flag on the GPU, and so never waits for it."""
         params = self._params()
-        shared = self.process_group is not None or any(map(shard_group, params))
-        return (
-            not shared and len({p.device for p in params}) == 1 and Alarm.serves(params[0].device)
-        )
+        if not Alarm.serves(params[0].device) or len({p.device for p in params}) > 1:
+            return False
+        return ranks is None and not any(map(shard_group, params))
 
-    def _warn_of_late_alarms(self) -> None:
+    def _sound_alarms(self) -> None:
         while self._alarms and self._alarms[0].known():
             alarm, *self._alarms = self._alarms
-            if alarm.raised():
-                self._warn("an earlier step")
+            for message in alarm.raised():
+                if message not in self._said:
+                    warnings.warn(message, RuntimeWarning, stacklevel=6)
+                if message != self._skipped("an earlier step"):
+                    self._said |= {message}
 
-    def _warn(self, what: str) -> None:
-        message = f"{type(self).__name__} skipped {what}: the loss or a gradient is not finite."
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
-
-    def _step_with_closure(self, closure: Closure) -> tuple[Any, Tensor | None]:
-        """The closure's loss, and the loss to log."""
-        loss = closure(fresh=False)
-        value = self._checked_loss(loss, closure.group)
-        self._update(self._units(), torch.tensor(True))
-        return loss, value
+    def _skipped(self, what: str) -> str:
+        return f"{self.defaults['method']} skipped {what}: the loss or a gradient is not finite."
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
         """Move the weights along the gradients in `.grad`, if the flag `go` is true."""
@@ -157,9 +235,6 @@ class SparseOptimizer(Optimizer):
 
     def _params(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
-
-    def _sparse_params(self) -> list[Tensor]:
-        return [p for group in self.param_groups if not is_dense(group) for p in group["params"]]
 
     def _gradients(self) -> list[Tensor]:
         grads = (local(p.grad) for p in self._params() if p.grad is not None)
@@ -233,10 +308,10 @@ class SparseOptimizer(Optimizer):
                 "GradScaler does not support a closure, as it cannot unscale the gradients that "
                 "the closure computes. Call scaler.step(opt) without one, or use bfloat16."
             )
-        if not self._decides_on_device() and self._anywhere(local(overflow) != 0):
+        if not self._decides_on_device(self.process_group) and self._anywhere(local(overflow) != 0):
             return False
-        for grad in self._gradients() if scale is not None else ():
-            grad.div_(scale.to(grad.device))  # type: ignore[union-attr]
+        for device, grads in _by_device(self._gradients()).items() if scale is not None else ():
+            torch._foreach_div_(grads, scale.to(device).reshape(()))  # type: ignore[union-attr]
         return True
 
     def _checked_loss(self, loss: Any, group: Any) -> Tensor | None:
@@ -250,24 +325,25 @@ class SparseOptimizer(Optimizer):
         """The loss over all ranks, and a flag on the device."""
         params = self._params()
         value = None if loss is None else mean_loss(loss, params, group)
-        sums = [grad.sum(dtype=state_dtype(grad)) for grad in self._gradients()]
+        sums = [_sums(grads, device) for device, grads in _by_device(self._gradients()).items()]
         # A rank that acted alone on its own loss would drift from the others.
         alone = torch.distributed.is_available() and torch.distributed.is_initialized()
         if value is not None and (not alone or group or any(map(shard_group, params))):
-            sums.append(value)
+            sums.append(value[None])
         device = params[0].device
         flags = [part.isfinite().to(device, non_blocking=device.type == "cuda") for part in sums]
-        return value, ~torch.stack([torch.ones((), dtype=torch.bool, device=device), *flags]).all()
+        return value, ~torch.cat([torch.ones(1, dtype=torch.bool, device=device), *flags]).all()
 
-    def _log(self, loss: Tensor | None, before: dict[Tensor, Tensor], loss_is_new: bool) -> None:
-        nonzeros, changes, penalty = 0, 0, 0.0
-        for group in self.param_groups:
-            for p in filter(before.__contains__, group["params"]):
-                after = local(p) != 0
-                counts = torch.stack([before[p].sum(), after.sum(), (before[p] ^ after).sum()])
-                old, new, changed = total(counts, shard_group(p)).tolist()
-                nonzeros, changes = nonzeros + new, changes + changed
-                penalty += (group["lam"] or 0.0) * (new if loss_is_new else old)
-        if self.writer is not None:
-            objective = None if loss is None else float(loss) + penalty
-            log_step(self.writer, self.param_groups[0]["step"], objective, nonzeros, changes)
+
+def _by_device(tensors: Sequence[Tensor]) -> dict[torch.device, list[Tensor]]:
+    parts: dict[torch.device, list[Tensor]] = {}
+    for tensor in tensors:
+        parts.setdefault(tensor.device, []).append(tensor)
+    return parts
+
+
+def _sums(grads: list[Tensor], device: torch.device) -> Tensor:
+    """For each gradient, a number that is finite if all of it is. On a GPU, it is one launch."""
+    if device.type == "cuda" and len(grads) > 1 and len({state_dtype(g) for g in grads}) == 1:
+        return torch.stack(torch._foreach_norm(grads, 1, dtype=state_dtype(grads[0])))
+    return torch.stack([grad.sum(dtype=state_dtype(grad)) for grad in grads])

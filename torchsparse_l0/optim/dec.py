@@ -9,13 +9,15 @@ from torch import Tensor
 from ..checks import check_number
 from ..ops import check_block_size
 from . import dec_frozen, dec_history, dec_refit
-from .base import NonFinite, SparseOptimizer
+from .base import NonFinite, SparseOptimizer, Taken
 from .closures import Closure
 from .dec_pool import Memory, renew
-from .groups import Group, is_dense
+from .flat import new_buffer, state_dtype
+from .groups import Group, check_decay, is_dense
 from .oracle import Oracle, gradients
+from .packs import packs_of
 from .shards import is_dtensor, local
-from .units import Unit, new_buffer, state_dtype
+from .units import Unit
 
 _MAX_DAMPING = 1e8
 
@@ -36,7 +38,7 @@ class DECOptimizer(SparseOptimizer):
     """
 
     _buffers = dec_history.DENSE_BUFFERS
-    _logs_new_loss = True
+    _added_settings = SparseOptimizer._added_settings | {"betas": (0.9, 0.999)}
 
     def __init__(
         self,
@@ -52,11 +54,15 @@ class DECOptimizer(SparseOptimizer):
         theta: float = 1e-4,
         seed: int = 0,
         ramp: int = 0,
+        betas: tuple[float, float] = (0.9, 0.999),
+        weight_decay: float = 0.0,
+        backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
-        own = {"k": k, "theta": theta, "seed": seed, "damping": 0.0, "reach": 1.0}
+        own: Group = {"k": k, "theta": theta, "seed": seed, "damping": 0.0, "reach": 1.0}
+        own |= {"betas": betas, "weight_decay": weight_decay, "backend": backend}
         defaults = {"method": "DECOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults | own, writer, process_group)
 
@@ -64,6 +70,10 @@ class DECOptimizer(SparseOptimizer):
         super()._check_group(group)
         group["k"] = check_block_size(group["k"])
         group["theta"] = check_number("theta", group["theta"])
+        betas = group["betas"]
+        if not isinstance(betas, tuple | list) or len(betas) != 2:
+            raise TypeError(f"betas must be a pair such as (0.9, 0.999), but it is {betas!r}.")
+        group["betas"] = (check_decay("betas[0]", betas[0]), check_decay("betas[1]", betas[1]))
 
     def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
         super()._init_state(p, state, group)
@@ -73,10 +83,10 @@ class DECOptimizer(SparseOptimizer):
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
         rng = self._rng(self.param_groups[0]["step"])
-        for unit in units:
-            dec_history.history_step(unit, rng, go.to(unit.device))
+        for pack in packs_of(units):
+            dec_history.history_step(pack, rng, go.to(pack.device))
 
-    def _step_with_closure(self, closure: Closure) -> tuple[Any, Tensor | None]:
+    def _step_with_closure(self, closure: Closure) -> Taken | None:
         if any(map(is_dtensor, closure.params)):
             raise NotImplementedError(
                 "DECOptimizer.step(closure) is not supported with FSDP2 (DTensor) weights. Call "
@@ -99,7 +109,7 @@ class DECOptimizer(SparseOptimizer):
                 unit.project()
             units = [unit for unit in units if unit.lr]
             if not units:
-                return loss, None
+                return Taken(loss, None)
             oracle = Oracle(closure, units)
             if trimmed:
                 oracle.evaluate()
@@ -111,9 +121,8 @@ class DECOptimizer(SparseOptimizer):
             self._descend(oracle)
         for p, grad in grads.items():
             p.grad = None if grad is None else grad.detach()
-        return loss.detach() if isinstance(loss, Tensor) else loss, torch.tensor(
-            oracle.loss, dtype=torch.float64
-        )
+        returned = loss.detach() if isinstance(loss, Tensor) else loss
+        return Taken(returned, torch.tensor(oracle.loss, dtype=torch.float64), is_new=True)
 
     def _descend(self, oracle: Oracle) -> None:
         """Lower the objective if possible. State is written once no closure call is left."""

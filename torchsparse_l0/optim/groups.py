@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import select_kernels
 from ..checks import check_choice, check_count, check_number
 from ..kernels.common import KEY_FORMATS
 from ..problem.budget import check_one_budget
@@ -31,6 +32,9 @@ def check_group(group: Group) -> None:
         group["lr"] = check_number("lr", group["lr"])
     check_choice("scope", group["scope"], ("tensor", "row", "global"))
     group["ramp"] = check_count("ramp", group["ramp"])
+    group["weight_decay"] = check_number("weight_decay", group["weight_decay"])
+    for device in {p.device for p in group["params"]}:
+        select_kernels(group["backend"], device)
     for p in group["params"]:
         if p.dtype not in KEY_FORMATS or p.layout != torch.strided:
             raise TypeError(
@@ -42,6 +46,22 @@ def check_group(group: Group) -> None:
         if group["scope"] == "global" and len({p.device for p in group["params"]}) > 1:
             raise ValueError("scope='global' needs all of the group's parameters on one device.")
     check_sharding(group["params"], group["scope"], group["pattern"])
+
+
+def check_decay(name: str, value: Any) -> float:
+    """The share of a running average that outlasts a step."""
+    number = check_number(name, value)
+    if number >= 1:
+        raise ValueError(f"{name}={value} is not valid; {name} must be less than 1.")
+    return number
+
+
+def names_in(group: Group, number: int) -> list[str]:
+    """torch keeps the names of `named_parameters()`; `param_groups` brings its own."""
+    for names in (group.get("param_names"), group.get("layer_names")):
+        if names and len(names) == len(group["params"]):
+            return list(names)
+    return [f"group{number}.param{place}" for place in range(len(group["params"]))]
 
 
 def slack(group: Group) -> float:

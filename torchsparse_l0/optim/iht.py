@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from .base import SparseOptimizer
+from .flat import new_buffer
+from .groups import Group, check_decay
+from .packs import Pack, packs_of
 from .units import Unit
 
 
@@ -18,10 +21,15 @@ class IHTOptimizer(SparseOptimizer):
             `pattern=(n, m)` keeps n of each m consecutive inputs.
         scope: Whether the budget holds for each "tensor", for each "row", or "global" to a group.
         ramp: Steps over which the budget tightens from dense, along a cubic.
+        momentum: As in `torch.optim.SGD`: g is replaced by momentum·(the last such g) + g.
+        weight_decay: Adds weight_decay·w to g, which is a ridge penalty.
+        backend: "auto", "triton", "cpu" or "torch".
         writer: A TensorBoard `SummaryWriter`.
         process_group: Ranks over which to average the loss. Found by itself for a closure that
             calls a `DistributedDataParallel` model, and under FSDP2.
     """
+
+    _added_settings = SparseOptimizer._added_settings | {"momentum": 0.0}
 
     def __init__(
         self,
@@ -34,25 +42,52 @@ class IHTOptimizer(SparseOptimizer):
         pattern: tuple[int, int] | None = None,
         scope: str = "tensor",
         ramp: int = 0,
+        momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
         defaults = {"method": "IHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
-        super().__init__(params, defaults, writer, process_group)
+        own = {"momentum": momentum, "weight_decay": weight_decay, "backend": backend}
+        super().__init__(params, defaults | own, writer, process_group)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        group["momentum"] = check_decay("momentum", group["momentum"])
+
+    def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
+        super()._init_state(p, state, group)
+        if group["momentum"] and "momentum_buffer" not in state:
+            state["momentum_buffer"] = new_buffer(p)
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
-        for unit in units:
-            threshold_step(unit, unit.gradient(), go)
+        for pack in packs_of(units):
+            w, direction = weights_and_gradient(pack)
+            if pack.group["momentum"]:
+                last = pack.read("momentum_buffer")
+                direction = direction.add(last, alpha=pack.group["momentum"])
+                pack.write("momentum_buffer", direction.where(go.to(pack.device), last))
+            threshold_step(pack, w, direction, go)
 
 
-def threshold_step(unit: Unit, gradient: Tensor, go: Tensor) -> None:
-    w, go = unit.weights(), go.to(unit.device)
-    if 0 < unit.keep < unit.length and not unit.split and w.numel():
-        settings = torch.stack([w.new_full((), unit.lr), go.to(w.dtype)])
-        unit.kernels.threshold_step(w, gradient, settings, unit.keep)
-    elif unit.device.type == "cpu":  # where the host has already seen the flag
-        unit.threshold(w.add_(gradient, alpha=-unit.lr), unit.lr)
-    else:
-        torch.where(go, unit.threshold(w.add(gradient, alpha=-unit.lr), unit.lr), w, out=w)
-    unit.store(w)
+def weights_and_gradient(pack: Pack) -> tuple[Tensor, Tensor]:
+    """The gradient includes the weight decay. It may be the user's own, so do not write to it."""
+    w, gradient, decay = pack.weights(), pack.gradient(), pack.group["weight_decay"]
+    return w, gradient.add(w, alpha=decay) if decay else gradient
+
+
+def threshold_step(pack: Pack, weights: Tensor, direction: Tensor, go: Tensor) -> None:
+    """Step from the pack's `weights` against `direction`, apply the budgets, and store them."""
+    go, lr = go.to(pack.device), pack.unit.lr
+    for stack in pack.stacks:
+        unit, w, gradient = stack.unit, stack.rows(weights), stack.rows(direction)
+        if 0 < unit.keep < unit.length and not unit.split and w.numel():
+            settings = torch.stack([w.new_full((), lr), go.to(w.dtype)])
+            unit.kernels.threshold_step(w, gradient, settings, unit.keep)
+        elif pack.device.type == "cpu":  # where the host has already seen the flag
+            unit.threshold(w.add_(gradient, alpha=-lr), lr)
+        else:
+            torch.where(go, unit.threshold(w.add(gradient, alpha=-lr), lr), w, out=w)
+    pack.store(weights)

@@ -4,14 +4,15 @@ Everything that is not per parameter lives in the parameter groups, because pick
 distributed checkpoints keep only `state` and `param_groups`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .groups import check_group
+from .groups import Group
 
-FORMAT = 1
+FORMAT = 2
 
 # These describe a whole unit or optimizer, so they do not have their parameter's shape.
 _OWN_SHAPE = ("secant", "pool", "hessian", "scout")
@@ -28,11 +29,15 @@ def pairs(optimizer: Optimizer, saved: dict[str, Any]) -> list[tuple[Tensor, dic
     ]
 
 
-def check_saved(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+def checked(
+    optimizer: Optimizer, saved: dict[str, Any], check_group: Callable[[Group], None]
+) -> dict[str, Any]:
+    """The state in today's format. Settings that it lacks stay as the optimizer has them."""
     groups, method = saved["param_groups"], optimizer.defaults["method"]
     sizes = [[len(group["params"]) for group in side] for side in (groups, optimizer.param_groups)]
     if sizes[0] != sizes[1]:
         raise ValueError(f"The state has groups of {sizes[0]} parameters, not of {sizes[1]}.")
+    upgraded = []
     for group, own in zip(groups, optimizer.param_groups, strict=True):
         if group.get("method") != method:
             source = group.get("method", "an optimizer of another library")
@@ -44,7 +49,9 @@ def check_saved(optimizer: Optimizer, saved: dict[str, Any]) -> None:
                 f"The state has format {group['format']}, and this release reads up to {FORMAT}. "
                 "Upgrade torchsparse-l0."
             )
-        check_group({**group, "params": own["params"]})
+        settings = {key: own[key] for key in (*optimizer.defaults, "layer_names") if key in own}
+        upgraded.append(settings | group | {"format": FORMAT})
+        check_group(upgraded[-1] | {"params": own["params"]})
     for p, state in pairs(optimizer, saved):
         for key, value in state.items():
             if isinstance(value, Tensor) and key not in _OWN_SHAPE and value.shape != p.shape:
@@ -52,6 +59,7 @@ def check_saved(optimizer: Optimizer, saved: dict[str, Any]) -> None:
                     f"The state's {key!r} has shape {tuple(value.shape)}, but its parameter has "
                     f"shape {tuple(p.shape)}."
                 )
+    return saved | {"param_groups": upgraded}
 
 
 def restore_tensors(optimizer: Optimizer, saved: dict[str, Any]) -> None:

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .iht import threshold_step
+from .iht import threshold_step, weights_and_gradient
+from .packs import packs_of
 from .units import Unit
 from .variance import VarianceReduced
 
@@ -16,7 +17,7 @@ class SVRGHTOptimizer(VarianceReduced):
     Call `snapshot` or `snapshot_from_loader` before each epoch, then `step(closure)` for each
     batch. Both closures must give mean losses. A step calls its closure twice, with the same
     dropout masks, and leaves the corrected gradient in `.grad`. The arguments are those of
-    `IHTOptimizer`.
+    `IHTOptimizer`, without `momentum`.
     """
 
     def __init__(
@@ -30,13 +31,16 @@ class SVRGHTOptimizer(VarianceReduced):
         pattern: tuple[int, int] | None = None,
         scope: str = "tensor",
         ramp: int = 0,
+        weight_decay: float = 0.0,
+        backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
         defaults = {"method": "SVRGHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
-        super().__init__(params, defaults | {"snapshot_step": -1}, writer, process_group)
+        own = {"weight_decay": weight_decay, "backend": backend, "snapshot_step": -1}
+        super().__init__(params, defaults | own, writer, process_group)
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
-        for unit in units:
-            threshold_step(unit, unit.gradient(), go)
+        for pack in packs_of(units):
+            threshold_step(pack, *weights_and_gradient(pack), go)

@@ -1,5 +1,6 @@
 """What SVRG-HT and ASBCDHT share: a snapshot, and the gradient that it corrects."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -8,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..ranks import total
-from .base import NonFinite, SparseOptimizer
+from .base import NonFinite, SparseOptimizer, Taken
 from .closures import Closure, buffers_kept, mean_loss
+from .flat import new_buffer
 from .shards import shard_group
-from .units import new_buffer
 
 
 class VarianceReduced(SparseOptimizer):
@@ -86,7 +87,7 @@ class VarianceReduced(SparseOptimizer):
         try:
             self._checked_loss(loss, group)
         except NonFinite:
-            self._warn("a snapshot")
+            warnings.warn(self._skipped("a snapshot"), RuntimeWarning, stacklevel=4)
             return
         params = self._params()
         self._join([p for p in params if p.grad is not None])
@@ -110,14 +111,14 @@ class VarianceReduced(SparseOptimizer):
                 "opt.snapshot(full_closure) or opt.snapshot_from_loader(loader, batch_loss) first."
             )
 
-    def _step_without_closure(self, loss: Any) -> Tensor | None:
+    def _step_without_closure(self, loss: Any, ranks: Any) -> Taken | None:
         self._require_snapshot()
         raise TypeError(
             f"{type(self).__name__}.step needs a closure for the batch's loss, as it evaluates "
             "the batch at the snapshot too. GradScaler is therefore not supported."
         )
 
-    def _step_with_closure(self, closure: Closure) -> tuple[Any, Tensor | None]:
+    def _step_with_closure(self, closure: Closure) -> Taken | None:
         self._require_snapshot()
         loss = closure()
         closure.require_gradient(loss)
@@ -141,7 +142,7 @@ class VarianceReduced(SparseOptimizer):
                 gradient.sub_(p.grad)
             p.grad = gradient.add_(self.state[p]["full_grad"]).to(p.dtype)
         self._update(self._units(params), torch.tensor(True))
-        return loss, value
+        return Taken(loss, value)
 
 
 def _batch_size(batch: Any) -> int:

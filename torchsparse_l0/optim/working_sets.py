@@ -1,38 +1,26 @@
 """Many disjoint working sets at once, without sorting the weights."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .units import Unit
 
-_STRIPS_PER_PICK = 4
+_LONG_ROW, _ROUND = 1 << 14, 4
 
 
-def _leaders(scores: Tensor, count: int) -> Tensor:
-    """The columns of nearly the `count` largest scores in each row, best first.
+def round_length(unit: Unit) -> int:
+    """Steps from one exchange to the next.
 
-    A long row is dealt into strips, and the strips with the best maxima each give that one.
+    In a large tensor, choosing blocks costs more than the rest of a step, and shadows move too
+    little in one step to need it so often.
     """
-    rows, length = scores.shape
-    strips = max(_STRIPS_PER_PICK * count, math.isqrt(length * count) // 2)
-    depth, rest = divmod(length, strips)
-    if depth < 4:
-        return scores.topk(count).indices
-    best = scores[:, : length - rest].unflatten(1, (depth, strips)).amax(1)
-    best[:, :rest] = best[:, :rest].maximum(scores[:, length - rest :])
-    chosen = best.topk(count).indices[..., None]
-    members = chosen + strips * torch.arange(depth + bool(rest), device=scores.device)
-    members = torch.where(members < length, members, chosen)
-    winner = scores.gather(1, members.flatten(1)).view(members.shape).max(2, keepdim=True).indices
-    return members.gather(2, winner)[..., 0]
+    return _ROUND if unit.length >= _LONG_ROW and not unit.lam else 1
 
 
 def block_limit(unit: Unit) -> int:
     """Blocks a step that keep their cost near that of a pass over the weights."""
-    rows, length = unit.shape
-    return max(128, rows * length // 8192, min(rows, max(1024, rows * length // 128)))
+    rows, size = unit.shape[0], unit.size
+    return max(8, min(128, size // 2048), size // 8192, min(rows, max(1024, size // 128)))
 
 
 def working_sets(unit: Unit, merit: Tensor, k: int, limit: int) -> Tensor:
@@ -55,11 +43,6 @@ def working_sets(unit: Unit, merit: Tensor, k: int, limit: int) -> Tensor:
     keep = length // 2 if unit.lam else -(-unit.keep * length // unit.length)
     per_row = max(1, min(-(-min(keep, length - keep) // k), limit // rows, length // k))
     leaving = min(k // 2, keep)
-    newcomers = _leaders(merit, per_row * (k - leaving))
-    weakness = torch.div(merit.new_full((), -1), merit, out=merit).scatter_(
-        1, newcomers, -torch.inf
-    )
-    picks = [newcomers, _leaders(weakness, per_row * leaving)] if leaving else [newcomers]
+    picks = unit.kernels.candidates(merit, per_row * (k - leaving), per_row * leaving)
     # Deal the ranks round, so that every block has strong and weak candidates.
-    blocks = torch.cat([part.unflatten(1, (-1, per_row)) for part in picks], 1).mT
-    return (blocks + length * row[:, None, None]).reshape(-1, k)
+    return picks.add_(row[:, None], alpha=length).view(-1, k, per_row).mT.reshape(-1, k)

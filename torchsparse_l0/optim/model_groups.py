@@ -1,0 +1,88 @@
+"""Dividing a model's parameters into those that a budget should prune, and the rest."""
+
+import re
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..problem.budget import check_one_budget
+from .groups import Group
+
+# Custom layers are known only by their names, such as LlamaRMSNorm or pos_embed.
+_DENSE_MODULE = re.compile(r"(Norm(\dd)?|Embedding(Bag)?s?)$")
+_DENSE_PARAMETER = re.compile(r"bias|emb|token|(^|_)pos")
+
+
+def _is_matrix(module: nn.Module, name: str, p: Tensor) -> bool:
+    if p.dim() < 2 or _DENSE_PARAMETER.search(name):
+        return False
+    if any(_DENSE_MODULE.search(kind.__name__) for kind in type(module).__mro__):
+        return False
+    # A gain that is shaped to broadcast, as (1, channels, 1, 1), is still a vector.
+    return "weight" in name or sum(size > 1 for size in p.shape) > 1
+
+
+def param_groups(
+    model: nn.Module,
+    *,
+    s: int | None = None,
+    lam: float | None = None,
+    sparsity: float | None = None,
+    pattern: tuple[int, int] | None = None,
+    dense: str | Iterable[str] = (),
+    **settings: Any,
+) -> list[Group]:
+    """Groups for an optimizer, which put a model's weight matrices and kernels under a budget.
+
+    Biases, normalisation gains and embeddings stay dense, as does a weight tied to an embedding.
+
+    Args:
+        model: The model.
+        s, lam, sparsity, pattern: The budget; give one.
+        dense: More modules or parameters to keep dense, by name. `*` matches any text.
+        settings: Other settings of the sparse group, such as `scope`, `ramp` or `weight_decay`.
+
+    Returns:
+        The sparse group, and then the dense one if there is one. Both list their parameters'
+        names under "layer_names", for TensorBoard and for warnings.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(8, 8), nn.LayerNorm(8), nn.Linear(8, 2))
+        >>> groups = param_groups(model, sparsity=0.9, scope="global")
+        >>> groups[0]["layer_names"]
+        ['0.weight', '2.weight']
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, but it is {type(model).__name__}.")
+    budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+    kind = check_one_budget(**budget)
+    spared = {
+        p
+        for module in model.modules()
+        for name, p in module.named_parameters(recurse=False)
+        if not _is_matrix(module, name, p)
+    }
+    for wanted in [dense] if isinstance(dense, str) else dense:
+        matched = [
+            p
+            for name, p in model.named_parameters(remove_duplicate=False)
+            if fnmatchcase(name, wanted) or fnmatchcase(name, f"{wanted}.*")
+        ]
+        if not matched:
+            raise ValueError(f"dense has {wanted!r}, but no module or parameter has that name.")
+        spared.update(matched)
+    sparse = {name: p for name, p in model.named_parameters() if p not in spared}
+    rest = {name: p for name, p in model.named_parameters() if p in spared}
+    if not sparse:
+        raise ValueError(
+            "The model has no weight matrix left to prune. To prune a vector or an embedding, pass "
+            "it to the optimizer directly."
+        )
+    parts = ((sparse, {kind: budget[kind], **settings}), (rest, {"s": None}))
+    return [
+        {"params": list(named.values()), "layer_names": list(named), **own}
+        for named, own in parts
+        if named
+    ]

@@ -1,0 +1,66 @@
+"""What an optimizer reports of its weights: the TensorBoard log, and layers left empty."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..logs import log_step
+from ..ranks import total
+from .alarm import Alarm
+from .flat import States
+from .groups import Group, is_dense, names_in
+from .shards import local, shard_group
+
+_CHECK_EVERY = 16  # steps between looks for empty layers, once the budget has stopped tightening
+
+
+def supports(groups: Sequence[Group]) -> dict[Tensor, Tensor]:
+    return {p: local(p) != 0 for group in groups if not is_dense(group) for p in group["params"]}
+
+
+def log_weights(
+    writer: Any,
+    groups: Sequence[Group],
+    before: Mapping[Tensor, Tensor],
+    loss: Tensor | None,
+    loss_is_new: bool,
+) -> None:
+    """Log a step that began with the supports `before`. Ranks without a writer call it too."""
+    nonzeros, changes, penalty, zeros = 0, 0, 0.0, {}
+    for number, group in enumerate(groups):
+        for name, p in zip(names_in(group, number), group["params"], strict=True):
+            if p not in before:
+                continue
+            after = local(p) != 0
+            counts = torch.stack([x.count_nonzero() for x in (before[p], after, before[p] ^ after)])
+            old, new, changed = total(counts, shard_group(p)).tolist()
+            nonzeros, changes = nonzeros + new, changes + changed
+            penalty += (group["lam"] or 0.0) * (new if loss_is_new else old)
+            zeros[name] = 1 - new / max(p.numel(), 1)
+    if writer is not None:
+        step = groups[0]["step"]
+        log_step(writer, step, None if loss is None else float(loss) + penalty, nonzeros, changes)
+        for name, share in zeros.items():
+            writer.add_scalar(f"l0/sparsity/{name}", share, step)
+
+
+def empty_layer_alarms(groups: Sequence[Group], states: States) -> Iterator[Alarm]:
+    """An alarm for each global budget that is due a check."""
+    for number, group in enumerate(groups):
+        if group["scope"] != "global" or group["s"] == 0 or group["sparsity"] == 1:
+            continue
+        since = group["step"] - group["ramp"]
+        if is_dense(group) or (since % _CHECK_EVERY and not 0 <= since < _CHECK_EVERY):
+            continue
+        named = zip(names_in(group, number), group["params"], strict=True)
+        layers = {name: p for name, p in named if states.get(p) and p.numel()}
+        if len(layers) > 1:
+            counts = torch.stack([local(p).count_nonzero() for p in layers.values()])
+            messages = [
+                f"The global budget has left {name} with no weights, so no signal passes through "
+                "it. Give that layer a group of its own, or use scope='tensor' or a longer ramp."
+                for name in layers
+            ]
+            yield Alarm(total(counts, shard_group(group["params"][0])) == 0, messages)
