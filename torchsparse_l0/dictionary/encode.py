@@ -1,6 +1,5 @@
 """Sparse coding."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -57,46 +56,7 @@ class Coder:
         """The better of forward selection and the warm start, improved by exchanges."""
         batch = Batch(self.kernels, self.gram, signals @ self.atoms.T)
         goal = None if self.max_error is None else 0.5 * (self.max_error - signals.square().sum(1))
-        best = batch.pursue(
-            signals.new_full((len(signals), self.slots), -1, dtype=torch.int64), self.lam, goal
-        )
-        if start is not None:
-            best = self._better(batch.pursue(start, self.lam, goal), best, goal)
-        size = int((best.support >= 0).sum(1).max()) if self.effort else 0
-        moves = math.ceil(self.effort * max(size, 4))
-        if size and goal is None:
-            walked = batch.walk(best.support[:, : size + 2], moves, self.lam)
-            best = batch.fit(
-                torch.nn.functional.pad(walked, (0, self.slots - walked.shape[1]), value=-1)
-            )
-        elif size and goal is not None:
-            best = self._shrink(batch, best, goal, moves)
-        return best
-
-    def _better(self, a: Pursuit, b: Pursuit, goal: Tensor | None) -> Pursuit:
-        extra = ((a.support >= 0).sum(1) - (b.support >= 0).sum(1)).to(a.value)
-        wins = a.value + self.lam * extra <= b.value
-        if goal is not None:
-            wins = torch.where((a.value <= goal) & (extra != 0), extra < 0, wins)
-        return Pursuit(
-            *(
-                torch.where(wins.view(-1, *[1] * (x.dim() - 1)), x, y)
-                for x, y in zip(a, b, strict=True)
-            )
-        )
-
-    def _shrink(self, batch: Batch, best: Pursuit, goal: Tensor, moves: int) -> Pursuit:
-        """Drop an atom and exchange the others, for as long as the error bound is still met."""
-        rows = (best.support[:, 0] >= 0).nonzero()[:, 0]
-        while len(rows):
-            support, part = best.support[rows], batch.take(rows)
-            support.scatter_(1, (support >= 0).sum(1, keepdim=True) - 1, -1)
-            trial = part.fit(part.exchange(support, moves))
-            met = trial.value <= goal[rows]
-            for whole, piece in zip(best, trial, strict=True):
-                whole[rows[met]] = piece[met]
-            rows = rows[met & (trial.support[:, 0] >= 0)]
-        return best
+        return batch.search(self.slots, self.lam, self.effort, start, goal)
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from ..ranks import total
+from .frameworks import made_by_lightning
 from .shards import is_dtensor, shard_group
 
 
@@ -61,7 +62,7 @@ class Closure:
             raise TypeError(
                 f"The closure must be callable; to log a loss, pass loss=. Got {function!r}."
             )
-        self._function = function
+        self._function, self.is_lightnings = function, made_by_lightning(function)
         self.params = [p for p in params if p.requires_grad]
         self._devices = {p.device for p in params if p.device.type != "cpu"}
         self._random: list[Tensor] | None = None

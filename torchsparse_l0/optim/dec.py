@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import check_number
+from ..checks import check_choice, check_number
 from ..ops import check_block_size
-from . import dec_frozen, dec_history, dec_refit
+from . import dec_batches, dec_closure, dec_history
 from .base import NonFinite, SparseOptimizer, Taken
 from .closures import Closure
-from .dec_pool import Memory, renew
+from .dec_batches import Rehearsal
 from .flat import new_buffer, state_dtype
 from .groups import Group, check_decay, is_dense
 from .oracle import Oracle, gradients
@@ -19,7 +19,7 @@ from .packs import packs_of
 from .shards import is_dtensor, local
 from .units import Unit
 
-_MAX_DAMPING = 1e8
+_LEARNED = dec_closure.LEARNED | dec_batches.EVIDENCE
 
 
 class DECOptimizer(SparseOptimizer):
@@ -38,7 +38,12 @@ class DECOptimizer(SparseOptimizer):
     """
 
     _buffers = dec_history.DENSE_BUFFERS
-    _added_settings = SparseOptimizer._added_settings | {"betas": (0.9, 0.999)}
+    _added_settings = {
+        **SparseOptimizer._added_settings,
+        **_LEARNED,
+        "betas": (0.9, 0.999),
+        "curvature": "auto",
+    }
 
     def __init__(
         self,
@@ -54,6 +59,7 @@ class DECOptimizer(SparseOptimizer):
         theta: float = 1e-4,
         seed: int = 0,
         ramp: int = 0,
+        curvature: str = "auto",
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
         backend: str = "auto",
@@ -61,7 +67,7 @@ class DECOptimizer(SparseOptimizer):
         process_group: Any = None,
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
-        own: Group = {"k": k, "theta": theta, "seed": seed, "damping": 0.0, "reach": 1.0}
+        own: Group = {"k": k, "theta": theta, "seed": seed, "curvature": curvature, **_LEARNED}
         own |= {"betas": betas, "weight_decay": weight_decay, "backend": backend}
         defaults = {"method": "DECOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults | own, writer, process_group)
@@ -70,6 +76,9 @@ class DECOptimizer(SparseOptimizer):
         super()._check_group(group)
         group["k"] = check_block_size(group["k"])
         group["theta"] = check_number("theta", group["theta"])
+        check_choice("curvature", group["curvature"], ("auto", "closure", "history"))
+        if len({g["curvature"] for g in self.param_groups}) > 1:
+            raise ValueError("curvature must be the same in all groups, as they share one closure.")
         betas = group["betas"]
         if not isinstance(betas, tuple | list) or len(betas) != 2:
             raise TypeError(f"betas must be a pair such as (0.9, 0.999), but it is {betas!r}.")
@@ -87,77 +96,85 @@ class DECOptimizer(SparseOptimizer):
             dec_history.history_step(pack, rng, go.to(pack.device))
 
     def _step_with_closure(self, closure: Closure) -> Taken | None:
+        first = self.param_groups[0]
+        on_batches = first["on_batches"] or closure.is_lightnings
+        if first["curvature"] == "history" or (first["curvature"] == "auto" and on_batches):
+            return super()._step_with_closure(closure)
         if any(map(is_dtensor, closure.params)):
             raise NotImplementedError(
-                "DECOptimizer.step(closure) is not supported with FSDP2 (DTensor) weights. Call "
-                "step() without a closure."
+                "DECOptimizer cannot measure curvature on a closure with FSDP2 (DTensor) weights. "
+                "Call step() without a closure, or set curvature='history'."
             )
         loss = closure(backward=False)
         grads = dict(
             zip(closure.params, gradients(closure, loss, closure.params, True), strict=True)
         )
-        for p, grad in grads.items():
-            p.grad = None if grad is None else grad.detach()
+        _set_gradients(grads)
         self._checked_loss(loss, closure.group)
         used = [p for p in closure.params if self._anywhere(grads[p] is not None, closure.group)]
         with self._undone_on_error():
-            units = self._units(used)
-            trimmed = [
-                unit for unit in units if (unit.weights().count_nonzero(1) > unit.keep).any()
-            ]
-            for unit in trimmed:
-                unit.project()
-            units = [unit for unit in units if unit.lr]
-            if not units:
-                return Taken(loss, None)
-            oracle = Oracle(closure, units)
-            if trimmed:
-                oracle.evaluate()
-            else:
-                oracle.adopt(loss, [grads[p] for p in oracle.params])
-            if not (math.isfinite(oracle.loss) and oracle.gradient.isfinite().all()):
-                raise NonFinite(loss)
-            loss = oracle.returned
-            self._descend(oracle)
-        for p, grad in grads.items():
-            p.grad = None if grad is None else grad.detach()
-        returned = loss.detach() if isinstance(loss, Tensor) else loss
-        return Taken(returned, torch.tensor(oracle.loss, dtype=torch.float64), is_new=True)
+            taken = self._measured_step(closure, self._units(used), loss, grads)
+        _set_gradients(grads)
+        return taken
 
-    def _descend(self, oracle: Oracle) -> None:
-        """Lower the objective if possible. State is written once no closure call is left."""
-        first, rng, units = (
-            self.param_groups[0],
-            self._rng(self.param_groups[0]["step"]),
-            oracle.units,
-        )
-        sparse = [unit.group for unit in units if not unit.dense] or [first]
-        k, theta = max(group["k"] for group in sparse), max(group["theta"] for group in sparse)
-        damping, reach = min(max(first["damping"], theta, 1e-10), _MAX_DAMPING), first["reach"]
-        # For random signs z, (Hz)² is on average close to a multiple of the Hessian's diagonal.
-        probe = oracle.curvature(torch.as_tensor(rng.choice([-1, 1], len(oracle.w))).to(oracle.w))
-        squares = oracle.join([unit.read("exp_avg_sq") for unit in units]).lerp_(
-            probe.square(), 0.05
-        )
-        diagonal = (squares / squares.mean()).nan_to_num_(1.0).add_(0.3 ** first["step"] + 1e-8)
-        memory = Memory.load(units[0].states[0], oracle.w)
-        free = sum(
-            int(rows.count_nonzero()) if unit.lam else unit.keep * unit.shape[0]
-            for unit, rows in zip(units, oracle.split(oracle.w), strict=True)
-        )
-        if free <= dec_refit.MAX_SUPPORT:
-            memory = renew(oracle, memory, diagonal, k, rng)
-            memory, damping = dec_refit.refit_step(oracle, memory, damping, k, rng)
-        else:
-            start, memory = oracle.w, Memory.empty(oracle.w)
-            reach = dec_frozen.exchange_blocks(oracle, diagonal, reach, theta, k, rng)
-            if oracle.w is not start:
-                oracle.evaluate()
-            damping = dec_frozen.refit(oracle, diagonal, damping)
-        first["damping"], first["reach"] = float(damping), float(reach)
-        units[0].states[0].update(memory._asdict())
-        for unit, rows, square in zip(
-            units, oracle.split(oracle.w), oracle.split(squares), strict=True
-        ):
-            unit.store(rows)
-            unit.write("exp_avg_sq", square)
+    def _measured_step(
+        self, closure: Closure, units: list[Unit], loss: Any, grads: dict[Tensor, Any]
+    ) -> Taken:
+        """The rest of a step whose first call of the closure gave `loss` and `grads`."""
+        first, found = self.param_groups[0], dec_batches.checksum(closure.params)
+        judging = first["curvature"] == "auto" and bool(units)
+        rehearsed = Rehearsal.weights(units) if judging else None
+        trimmed = [unit for unit in units if (unit.weights().count_nonzero(1) > unit.keep).any()]
+        for unit in trimmed:
+            unit.project()
+        if not any(unit.lr for unit in units) and rehearsed is None:
+            return Taken(loss, None)
+        oracle = Oracle(closure, [unit for unit in units if unit.lr] or units)
+        oracle.adopt(loss, [grads[p] for p in oracle.params])
+        before = oracle.loss
+        if trimmed:
+            oracle.evaluate()
+        if not (math.isfinite(oracle.loss) and oracle.gradient.isfinite().all()):
+            raise NonFinite(loss)
+        returned = oracle.returned.detach() if isinstance(loss, Tensor) else oracle.returned
+        evidence = dec_batches.weigh(first, oracle, before, found) if judging else {}
+        rehearsal = None
+        if rehearsed is not None and Rehearsal.goes_on(units, evidence["doubt"]):
+            rehearsal = Rehearsal(Oracle(closure, units), rehearsed)
+            evidence["on_batches"] |= rehearsal.contradicts(before)
+            rehearsal = rehearsal if rehearsal.is_finite else None
+        if evidence.get("on_batches"):
+            self._turn_to_history(closure, units, rehearsal)
+            first.update(evidence)
+            return Taken(loss.detach() if isinstance(loss, Tensor) else loss, torch.tensor(before))
+        start = oracle.loss
+        if any(unit.lr for unit in units):
+            dec_closure.descend(oracle, first, self._rng(first["step"]))
+        if rehearsal is not None:
+            rehearsal.step(lambda: self._update(units, torch.tensor(True)))
+        elif judging:
+            for state in self.state.values():
+                dec_batches.forget_history(state, restart=False)
+        if judging:
+            ended = (start, oracle.loss, dec_batches.checksum(closure.params))
+            first.update(evidence, last_step=ended)
+        logged = torch.tensor(oracle.loss + oracle.ridge(oracle.w), dtype=torch.float64)
+        return Taken(returned, logged, is_new=True)
+
+    def _turn_to_history(
+        self, closure: Closure, units: list[Unit], rehearsal: Rehearsal | None
+    ) -> None:
+        """Take the plain loop's step: on from the rehearsal, or else afresh from these weights."""
+        if rehearsal is None:
+            rehearsal = Rehearsal(Oracle(closure, units), [unit.weights() for unit in units])
+            for unit in units:
+                for state in unit.states:
+                    dec_batches.forget_history(state, restart=True)
+        rehearsal.take_over()
+        if rehearsal.is_finite:
+            self._update(units, torch.tensor(True))
+
+
+def _set_gradients(grads: dict[Tensor, Any]) -> None:
+    for p, grad in grads.items():
+        p.grad = None if grad is None else grad.detach()

@@ -11,7 +11,10 @@ from .units import Unit
 
 
 class Oracle:
-    """Holds a point `w` with its `objective` and `gradient`, all averaged over the ranks."""
+    """Holds a point `w` with its `objective` and `gradient`, all averaged over the ranks.
+
+    The objective is the loss plus the price of the nonzeros plus ½·weight_decay·‖w‖².
+    """
 
     def __init__(self, closure: Closure, units: list[Unit]) -> None:
         self.closure, self.units = closure, units
@@ -19,6 +22,11 @@ class Oracle:
         self.sizes = [sum(unit.sizes) for unit in units]
         self.w = self.join([unit.weights() for unit in units])
         self.eps = max(torch.finfo(p.dtype).eps for p in self.params)
+        self._decay: Tensor | None = None
+        if any(unit.group["weight_decay"] for unit in units):
+            self._decay = self.join(
+                [self.w.new_full((u.size,), u.group["weight_decay"]) for u in units]
+            )
         self._graph: list[Tensor] | None = None
 
     def join(self, parts: list[Tensor]) -> Tensor:
@@ -46,14 +54,24 @@ class Oracle:
 
     def _objective(self, loss: Any, w: Tensor) -> tuple[float, float]:
         if loss is None:
-            raise ValueError("DECOptimizer's closure must return the loss.")
+            raise ValueError(
+                "DECOptimizer's closure must return the loss, unless curvature='history'."
+            )
         value = float(mean_loss(loss, self.params, self.closure.group))
         pairs = zip(self.units, self.split(w), strict=True)
-        return value, value + sum(u.lam * int(rows.count_nonzero()) for u, rows in pairs if u.lam)
+        price = sum(u.lam * int(rows.count_nonzero()) for u, rows in pairs if u.lam)
+        return value, value + price + self.ridge(w)
+
+    def ridge(self, w: Tensor) -> float:
+        return 0.0 if self._decay is None else 0.5 * float(self._decay.double() @ w.double() ** 2)
+
+    def _with_decay(self, gradient: Tensor, w: Tensor) -> Tensor:
+        return gradient if self._decay is None else gradient.addcmul(self._decay, w)
 
     def adopt(self, loss: Any, grads: list[Any]) -> None:
         """Take a loss and its gradients as those of `w`."""
-        self.returned, self.gradient = loss, self._flat(grads)
+        self.returned, self._loss_gradient = loss, self._flat(grads)
+        self.gradient = self._with_decay(self._loss_gradient, self.w)
         self.loss, self.objective = self._objective(loss, self.w)
         self._graph = None if self.closure.called_backward else grads
 
@@ -83,10 +101,15 @@ class Oracle:
             self._set(self.w)
         return decrease
 
-    def curvature(self, v: Tensor) -> Tensor:
-        """The Hessian times v. What is not finite counts as no curvature."""
+    def curvature(self, v: Tensor, far: bool = False) -> Tensor:
+        """The Hessian times v. What is not finite counts as no curvature.
+
+        A difference of gradients that are `far` apart is more exact if the loss is quadratic.
+        """
         product = self._second_derivative(v) if self._graph is not None else None
-        return (self._difference(v) if product is None else product).nan_to_num_(0.0, 0.0, 0.0)
+        if product is None:
+            product = self._difference(v, 1.0 if far else self.eps ** (1 / 3))
+        return self._with_decay(product.nan_to_num_(0.0, 0.0, 0.0), v)
 
     def _second_derivative(self, v: Tensor) -> Tensor | None:
         pieces = zip(self._graph or (), v.split([p.numel() for p in self.params]), strict=True)
@@ -107,16 +130,20 @@ class Oracle:
         reach = abs(self.loss) / slope if slope and self.loss else 1.0
         return max(float(self.w.norm()) / count**0.5, min(reach, 1.0)) if count else reach
 
-    def _difference(self, v: Tensor) -> Tensor:
+    def _difference(self, v: Tensor, reach: float) -> Tensor:
         size = float(v.abs().max())
         if not size:
             return torch.zeros_like(v)
-        h = self.eps ** (1 / 3) * self.weight_scale() / size
-        self._set(self.w + h * v)
+        h = reach * self.weight_scale() / size
+        return (self.visit(self.w + h * v)[1] - self._loss_gradient) / h
+
+    def visit(self, w: Tensor) -> tuple[float, Tensor]:
+        """The closure's own loss and gradient at another point."""
+        self._set(w)
         loss = self.closure(backward=False)
-        shifted = self._flat(gradients(self.closure, loss, self.params, keep_graph=False))
+        gradient = self._flat(gradients(self.closure, loss, self.params, keep_graph=False))
         self._set(self.w)
-        return (shifted - self.gradient) / h
+        return self._objective(loss, w)[0], gradient
 
 
 def gradients(closure: Closure, loss: Any, params: list[Tensor], keep_graph: bool) -> list[Any]:

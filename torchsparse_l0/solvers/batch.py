@@ -1,5 +1,6 @@
 """Many problems ½wᵀGw − cᵀw that share the Gram matrix G, whose diagonal is 1."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -59,6 +60,56 @@ class Batch(NamedTuple):
             for rows in alike.split(problems_at_once(len(self.gram), size)):
                 result[rows, :size] = self.take(rows).walk(support[rows, :size], moves)
         return result
+
+    def search(
+        self,
+        slots: int,
+        lam: float,
+        effort: float,
+        start: Tensor | None,
+        goal: Tensor | None = None,
+    ) -> Pursuit:
+        """The better of forward selection and the warm start, improved by exchanges.
+
+        With a `goal`, the supports are the smallest that were found to reach it.
+        """
+        empty = self.corr.new_full((len(self.corr), slots), -1, dtype=torch.int64)
+        best = self.pursue(empty, lam, goal)
+        if start is not None:
+            best = self._better(self.pursue(start, lam, goal), best, lam, goal)
+        size = int((best.support >= 0).sum(1).max()) if effort else 0
+        moves = math.ceil(effort * max(size, 4))
+        if size and goal is None:
+            walked = self.walk(best.support[:, : size + 2], moves, lam)
+            best = self.fit(torch.nn.functional.pad(walked, (0, slots - walked.shape[1]), value=-1))
+        elif size and goal is not None:
+            best = self._shrink(best, goal, moves)
+        return best
+
+    def _better(self, a: Pursuit, b: Pursuit, lam: float, goal: Tensor | None) -> Pursuit:
+        extra = ((a.support >= 0).sum(1) - (b.support >= 0).sum(1)).to(a.value)
+        wins = a.value + lam * extra <= b.value
+        if goal is not None:
+            wins = torch.where((a.value <= goal) & (extra != 0), extra < 0, wins)
+        return Pursuit(
+            *(
+                torch.where(wins.view(-1, *[1] * (x.dim() - 1)), x, y)
+                for x, y in zip(a, b, strict=True)
+            )
+        )
+
+    def _shrink(self, best: Pursuit, goal: Tensor, moves: int) -> Pursuit:
+        """Drop a column and exchange the others, for as long as the goal is still met."""
+        rows = (best.support[:, 0] >= 0).nonzero()[:, 0]
+        while len(rows):
+            support, part = best.support[rows], self.take(rows)
+            support.scatter_(1, (support >= 0).sum(1, keepdim=True) - 1, -1)
+            trial = part.fit(part.exchange(support, moves))
+            met = trial.value <= goal[rows]
+            for whole, piece in zip(best, trial, strict=True):
+                whole[rows[met]] = piece[met]
+            rows = rows[met & (trial.support[:, 0] >= 0)]
+        return best
 
 
 def largest_slots(weights: Tensor, slots: int) -> Tensor:

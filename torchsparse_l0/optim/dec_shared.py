@@ -1,0 +1,124 @@
+"""DEC's step with a closure on a matrix whose rows share one Hessian, and do not interact.
+
+Codes and linear layers under squared error are like that. One Hessian product, with another probe
+in each row, then gives many columns at once, and all the rows are solved together.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.common import wide_dtype
+from ..pruning.layer import prune_layer
+from ..solvers.batch import Batch, largest_slots, problems_at_once, scatter
+from .oracle import Oracle
+from .units import Unit
+
+_MAX_COLUMNS, _MAX_PRODUCTS = 4096, 128
+_MAX_SLOTS, _MAX_PRICED = 64, 256  # beyond these, exchanges cost more than pruning's ADMM
+_MISMATCH = 2e-3  # relative error above which the rows do not share a Hessian
+
+
+class Rows:
+    """The oracle's weights as one table: the matrix, and then its bias as a last column."""
+
+    def __init__(self, oracle: Oracle, matrix: Unit) -> None:
+        self.oracle, self.matrix = oracle, matrix
+        self.count, self.n = len(matrix.params[0]), matrix.size // len(matrix.params[0])
+        self.width = len(oracle.w) // self.count
+
+    @classmethod
+    def of(cls, oracle: Oracle) -> "Rows | None":
+        """None unless the weights are a sparse matrix, with perhaps a dense bias."""
+        matrix, *others = sorted(oracle.units, key=lambda unit: unit.dense)
+        if matrix.dense or not matrix.keep or len(matrix.params) > 1 or matrix.params[0].dim() < 2:
+            return None
+        rows = cls(oracle, matrix)
+        if len(others) > 1 or any(not u.dense or u.size != rows.count for u in others):
+            return None
+        affordable = rows.width <= min(_MAX_COLUMNS, _MAX_PRODUCTS * rows.count)
+        return rows if rows.count > 1 and affordable else None
+
+    @property
+    def has_own_budgets(self) -> bool:
+        """Whether each row can be given to the exchange kernels."""
+        if self.matrix.lam:
+            return self.n <= _MAX_PRICED
+        return self.matrix.length == self.n and self.matrix.keep <= _MAX_SLOTS
+
+    def table(self, flat: Tensor) -> Tensor:
+        parts = [part.reshape(self.count, -1) for part in self.oracle.split(flat)]
+        return torch.cat(parts if self.oracle.units[0] is self.matrix else parts[::-1], 1)
+
+    def flat(self, table: Tensor) -> Tensor:
+        parts = list(table.to(self.oracle.w).split(self.n, 1))
+        return self.oracle.join(parts if self.oracle.units[0] is self.matrix else parts[::-1])
+
+    def product(self, table: Tensor) -> Tensor:
+        product = self.table(self.oracle.curvature(self.flat(table), far=True))
+        return product.to(wide_dtype(product.device))
+
+
+def shared_hessian(rows: Rows, rng: np.random.Generator) -> Tensor | None:
+    """The Hessian of one row, or None if the rows do not all have it."""
+    w, tolerance = rows.oracle.w, max(_MISMATCH, 4 * rows.oracle.eps)
+    # Rows that are multiples of one probe must give the same multiples of one product.
+    signs, probe = (torch.as_tensor(rng.choice([-1, 1], n)).to(w) for n in (rows.count, rows.width))
+    products = rows.product(signs[:, None] * probe) * signs[:, None]
+    expected = products.mean(0)
+    if not (products - expected).norm() < tolerance * products.norm():
+        return None
+    identity, parts = torch.eye(rows.width).to(w), []
+    for first in range(0, rows.width, rows.count):
+        columns = torch.arange(first, first + rows.count, device=w.device) % rows.width
+        parts.append(rows.product(identity[columns]))
+    hessian = torch.cat(parts)[: rows.width]
+    hessian = 0.5 * (hessian + hessian.T)
+    error = (hessian @ probe.to(hessian) - expected).norm()
+    return hessian if error < tolerance * hessian.norm() else None
+
+
+def solve_rows(rows: Rows, hessian: Tensor, theta: float) -> bool:
+    """Move to the best weights that are found for the damped model. Returns whether they pay."""
+    oracle, n, bend = rows.oracle, rows.n, hessian.diagonal()
+    scale = torch.where(bend > 0, bend, bend.max()).sqrt()
+    gram = hessian / torch.outer(scale, scale)
+    # Rounding makes a singular Hessian indefinite, and the damping has to cover that.
+    for damping in max(theta, 1e-10) * 10.0 ** np.arange(11):
+        gram.diagonal().fill_(1 + damping / 2)
+        if not torch.linalg.cholesky_ex(gram).info:
+            break
+    else:
+        return False
+    gram.diagonal().fill_(1 + damping)
+    start = rows.table(oracle.w) * scale
+    corr = start @ gram - rows.table(oracle.gradient) / scale
+    # The bias is always at its best for the other weights.
+    cross, pivot = gram[n:, :n], 1 + damping
+    x = _search(
+        rows,
+        gram[:n, :n] - cross.T @ cross / pivot,
+        corr[:, :n] - corr[:, n:] @ cross / pivot,
+        start[:, :n],
+    )
+    x = torch.cat([x, (corr[:, n:] - x @ cross.T) / pivot], 1)
+    return oracle.try_point(rows.flat(x / scale)) > 0
+
+
+def _search(rows: Rows, gram: Tensor, corr: Tensor, start: Tensor) -> Tensor:
+    """For each row c of `corr`, a sparse x with a low ½xᵀ·gram·x − cᵀx."""
+    unit, norm = rows.matrix, gram.diagonal().sqrt()
+    gram, corr, start = gram / torch.outer(norm, norm), corr / norm, start * norm
+    if rows.has_own_budgets:
+        x, slots = torch.zeros_like(corr), unit.keep if not unit.lam else rows.n
+        size = problems_at_once(rows.n, slots)
+        for c, warm, out in zip(corr.split(size), start.split(size), x.split(size), strict=True):
+            batch, held = Batch(unit.kernels, gram, c.contiguous()), largest_slots(warm, slots)
+            found = batch.search(slots, unit.lam, 1, held if warm.any() else None)
+            scatter(found.support, found.weights, out)
+        return x / norm
+    budget: dict = {"s": unit.keep, "scope": "row" if unit.length == rows.n else "tensor"}
+    if unit.lam or unit.group["pattern"]:
+        budget = {"lam": unit.lam} if unit.lam else {"pattern": (unit.keep, unit.length)}
+    dense = torch.linalg.solve(gram, corr.T).T
+    return prune_layer(dense, gram, **budget, damping=1e-8, backend=unit.group["backend"]) / norm

@@ -1,0 +1,140 @@
+"""A quadratic model on a pool of weights, searched with the solver's exchange and block kernels.
+
+Every exchange is valued with all the other weights refitted.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends import Kernels
+from ..solvers.block import block_step, schur_complement
+from ..solvers.walk import walk
+from .units import Unit
+
+MAX_SUPPORT = 128  # free weights, up to which an optimizer uses such a model
+_ROWS_PER_STEP = 8
+_PATIENCE = 50
+
+
+class Row(NamedTuple):
+    """Positions in the pool that share a budget."""
+
+    members: np.ndarray
+    keep: int
+    lam: float
+
+
+class Moves(NamedTuple):
+    """How to search."""
+
+    kernels: Kernels
+    k: int
+    rng: np.random.Generator
+    noise: float  # a smaller fall in the objective is no improvement
+
+
+class PoolModel:
+    """slopeᵀ(x − start) + ½(x − start)ᵀ(H + damping)(x − start), where x is weights times `scale`.
+
+    `flat` is the curvature to assume for a weight that shows none.
+    """
+
+    def __init__(
+        self,
+        w: Tensor,
+        gradient: Tensor,
+        hessian: Tensor,
+        rows: list[Row],
+        moves: Moves,
+        flat: float,
+    ) -> None:
+        self.rows, (self.kernels, self.k, self.rng, self.noise) = rows, moves
+        bend = hessian.diagonal().abs()
+        self.scale = torch.where(bend > 0, bend, flat).sqrt()
+        self.start, self.slope = w * self.scale, gradient.to(hessian) / self.scale
+        self.hessian = hessian / torch.outer(self.scale, self.scale)
+
+    def make_convex(self, allowed: float) -> None:
+        """Mirror the negative eigenvalues, if one is below −`allowed`."""
+        if torch.linalg.cholesky_ex(self._shifted(allowed)).info:
+            values, vectors = torch.linalg.eigh(self.hessian)
+            self.hessian = (vectors * values.abs()) @ vectors.T
+
+    def _shifted(self, shift: float) -> Tensor:
+        matrix = self.hessian.clone()
+        matrix.diagonal().add_(shift)
+        return matrix
+
+    def damp(self, damping: float) -> None:
+        self.gram = self._shifted(damping)
+        self.corr = self.gram @ self.start - self.slope
+
+    def fit(self, inside: np.ndarray) -> tuple[Tensor, float]:
+        """The best point on a support, and the fall in the objective that is expected there."""
+        index = torch.as_tensor(np.flatnonzero(inside), device=self.gram.device)
+        x = torch.zeros_like(self.start)
+        x[index] = torch.linalg.solve_ex(self.gram[index[:, None], index], self.corr[index]).result
+        move, held = x - self.start, (self.start != 0).cpu().numpy()
+        price = sum(
+            row.lam * (inside[row.members].sum() - held[row.members].sum()) for row in self.rows
+        )
+        return x, -float(move @ (self.slope + 0.5 * self.hessian @ move)) - price
+
+    def search(self, inside: np.ndarray, wander: bool) -> np.ndarray:
+        """A better support, or when wandering another good one, changed in a few budget rows."""
+        inside = inside.copy()
+        for number in self.rng.permutation(len(self.rows))[:_ROWS_PER_STEP]:
+            members = self.rows[number].members
+            held = np.flatnonzero(inside[members])
+            inside[members] = False
+            inside[members[self._exchange(self.rows[number], held, inside, wander)]] = True
+        return inside
+
+    def _exchange(self, row: Row, held: np.ndarray, others: np.ndarray, wander: bool) -> np.ndarray:
+        """Search one row on its Schur complement, so that the other rows' weights refit."""
+        gram, rng, k = self.gram, self.rng, self.k
+        own, rest = (
+            torch.as_tensor(i, device=gram.device) for i in (row.members, np.flatnonzero(others))
+        )
+        G, c = schur_complement(gram, self.corr, own, rest)
+        kernels, slots = self.kernels, min(row.keep, len(own), len(held) + k)
+        tolerance = self.noise + 1e-14 * float(c @ c)
+
+        def padded(support: np.ndarray) -> np.ndarray:
+            return np.r_[support, np.full(slots, -1)][:slots]
+
+        start, frozen = padded(held), np.zeros(len(own), np.int32)
+        if wander:
+            out = held[:slots][rng.random(len(held[:slots])) < rng.uniform(0.1, 0.4)]
+            start[np.isin(start, out)], frozen[out] = -1, len(out) + 10
+        tenure = np.array([rng.integers(3, 20), min(rng.integers(1, 5), slots // 3)]) * wander
+        rules = {
+            "tolerance": tolerance,
+            "frozen": frozen,
+            "tenure": tenure,
+            "patience": _PATIENCE * wander,
+        }
+        found = walk(kernels, G, c, start[None], moves=slots + 2 * _PATIENCE, lam=row.lam, **rules)  # type: ignore[arg-type]
+        before, held = held, found.support[found.support >= 0]
+        if wander:  # a short row may have no other weights to fill the gap with
+            return held if row.lam or len(held) >= len(before) else before
+        better = block_step(
+            kernels, G, c, padded(held), row.lam, tolerance, rng, (4, k // 2, k - k // 2)
+        )
+        return held if better is None else better
+
+
+def budget_rows(units: Sequence[Unit], pool: np.ndarray) -> list[Row]:
+    """`pool` indexes the units' weights, end to end."""
+    rows, offset = [], 0
+    for unit in units:
+        members = np.flatnonzero((pool >= offset) & (pool < offset + unit.size))
+        number = (pool[members] - offset) // unit.shape[1]
+        if not unit.dense and unit.keep:
+            rows += [Row(members[number == i], unit.keep, unit.lam) for i in np.unique(number)]
+        offset += unit.size
+    return rows
