@@ -3,6 +3,7 @@
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 import torch
 from sklearn.decomposition import MiniBatchDictionaryLearning
 from sklearn.feature_extraction.image import extract_patches_2d
+from torch import Tensor
+from torch.nn.functional import normalize
 
 import torchsparse_l0 as l0
 
@@ -56,6 +59,52 @@ def encoding(_: Namespace) -> None:
         for n, t, r in zip(methods, times, residuals, strict=True)
     )
     table(["method", "ms", "time over SPAMS's", "squared residual over SPAMS's"], rows)
+
+
+def _alternate(X: Tensor, D: Tensor, rounds: int, by_optimizer: bool) -> float:
+    """The squared residual after coding and least-squares steps on the atoms, in turn."""
+    codes = torch.nn.Parameter(torch.zeros(len(X), len(D)))
+    optimizer = l0.DECOptimizer([codes], s=5, scope="row")
+
+    def loss() -> Tensor:
+        return (codes @ D - X).square().sum()
+
+    for _ in range(rounds):
+        if by_optimizer:
+            optimizer.step(loss)
+        else:
+            codes.data = l0.sparse_encode(X, D, s=5)
+        with torch.no_grad():
+            gram = codes.T @ codes + 1e-3 * torch.eye(len(D))
+            D = D + torch.linalg.solve(gram, codes.T @ (X - codes @ D))
+            codes.mul_(D.norm(dim=1))
+            D = normalize(D)
+    return loss().item()
+
+
+def codes_loop(_: Namespace) -> None:
+    """DECOptimizer with a closure on the codes, against `sparse_encode` at its default effort."""
+    signals = torch.tensor(patches(_TRAIN, 2400)).float()
+    X, spare = signals[:2000], signals[2000:]
+    D = normalize(spare[spare.any(1)][:128])
+
+    def by_steps() -> float:
+        codes = torch.nn.Parameter(torch.zeros(len(X), len(D)))
+        optimizer = l0.DECOptimizer([codes], s=5, scope="row")
+        for _ in range(3):
+            optimizer.step(lambda: (codes @ D - X).square().sum())
+        return float((codes.data @ D - X).square().sum())
+
+    def at_once() -> float:
+        return float((l0.sparse_encode(X, D, s=5) @ D - X).square().sum())
+
+    def row(name: str, ours: Callable[[], float], theirs: Callable[[], float]) -> list[Any]:
+        mine, other = race(ours, theirs, rounds=3)
+        return [name, ours() / theirs(), mine, mine / other]
+
+    loops = (partial(_alternate, X, D, 30, by_optimizer) for by_optimizer in (True, False))
+    rows = [row("codes, in 3 steps", by_steps, at_once), row("30 rounds of learning", *loops)]
+    table(["work", "squared residual over `sparse_encode`'s", "seconds", "time over its"], rows)
 
 
 def planted_dictionary(seed: int) -> tuple[np.ndarray, np.ndarray]:

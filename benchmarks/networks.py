@@ -1,7 +1,6 @@
 """Sparse networks: DEC against RigL and gradual pruning, each tuned on a validation split."""
 
 import math
-import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -23,14 +22,19 @@ from .sparse_trainers import GradualPruning, RigL
 
 _STEPS, _SEEDS, _CONTEXT = 1500, 3, 64
 
-# Three variants of each method. Shares are of all the steps.
-_DEC = [("global", 0.5), ("global", 0.0), ("tensor", 0.5)]  # scope, ramp
-_VARIANTS: dict[str, list[Any]] = {
-    "gradual pruning": [("global", 0.75), ("global", 0.5), ("tensor", 0.75)],  # scope, end
-    "RigL": [(25, False), (100, False), (25, True)],  # steps between updates, uniform layers
-    "DEC, k=2": _DEC,
-    "DEC, k=8": _DEC,
+# Besides its rate, each method has a choice of two layouts, and a ladder of schedules, which is
+# climbed from the middle: the share of the steps by which the budget is met, or for RigL the steps
+# between updates.
+_ENDS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.97, 1.0)
+_SCOPES = ("global", "tensor")
+_VARIANTS: dict[str, tuple[tuple[str, ...], tuple[float, ...]]] = {
+    "gradual pruning": (_SCOPES, (0.1, *_ENDS[1:])),
+    "RigL": (("Erdős–Rényi", "uniform"), (2, 10, 25, 100, 400)),
+    "DEC, k=2": (_SCOPES, _ENDS),
+    "DEC, k=8": (_SCOPES, _ENDS),
 }
+
+Setting = tuple[Any, int]  # a layout with a schedule, and the level of the rate
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,6 @@ class Task:
 class Trained(NamedTuple):
     validation: float
     test: float
-    seconds: float
 
 
 def _rate(level: int) -> float:
@@ -57,60 +60,68 @@ def train(task: Task, sparsity: float, method: str, variant: Any, level: int, se
     torch.manual_seed(seed)
     model, batches = task.model(), torch.Generator().manual_seed(seed)
     groups = l0.param_groups(model, sparsity=sparsity, dense=task.dense)
-    weights, shared = groups[0]["params"], {"lr": _rate(level), "weight_decay": 0.01}
+    weights = groups[0]["params"]
+    shared: dict[str, Any] = {"lr": _rate(level), "weight_decay": 0.01}
     optimizer: Any
+    stepper: Any
+    layout, rung = variant
     if method.startswith("DEC"):
-        groups[0] |= {"scope": variant[0], "ramp": int(variant[1] * _STEPS)}
-        stepper = optimizer = l0.DECOptimizer(groups, k=int(method[-1]), **shared)  # type: ignore[arg-type]
+        groups[0] |= {"scope": layout, "ramp": int(rung * _STEPS)}
+        stepper = optimizer = l0.DECOptimizer(groups, k=int(method[-1]), **shared)
     else:
-        optimizer = torch.optim.AdamW(model.parameters(), **shared)  # type: ignore[arg-type]
+        optimizer = torch.optim.AdamW(model.parameters(), **shared)
         stepper = (
-            RigL(optimizer, weights, sparsity, int(0.75 * _STEPS), *variant)
+            RigL(optimizer, weights, sparsity, int(0.75 * _STEPS), rung, layout == "uniform")
             if method == "RigL"
-            else GradualPruning(optimizer, weights, sparsity, int(variant[1] * _STEPS), variant[0])
-        )  # type: ignore[assignment]
+            else GradualPruning(optimizer, weights, sparsity, int(rung * _STEPS), layout)
+        )
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda t: min((t + 1) / 50, 1, 4 * (1 - t / _STEPS))
     )
-    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for _ in range(_STEPS):
             optimizer.zero_grad()
             task.batch_loss(model, batches).backward()
             stepper.step()
             schedule.step()
-    seconds = time.perf_counter() - start
     allowed = (1 - sparsity) * sum(w.numel() for w in weights) + len(weights)
     assert sum(int(w.count_nonzero()) for w in weights) <= allowed
     with torch.no_grad():
-        return Trained(task.score(model, "validation"), task.score(model, "test"), seconds)
+        return Trained(task.score(model, "validation"), task.score(model, "test"))
 
 
-def _tune(task: Task, sparsity: float, method: str) -> tuple[Any, int]:
-    """Climb over the variants and over rates a factor of 2 apart, until no neighbour is better."""
+def _tune(task: Task, sparsity: float, method: str, start: Setting | None) -> Setting:
+    """Climb over rates a factor of 2 apart, and over the variants, until no neighbour is better."""
 
-    def merit(setting: tuple[Any, int]) -> float:
+    def merit(setting: Setting) -> float:
         score = train(task, sparsity, method, *setting, 0).validation
         return task.better * score if math.isfinite(score) else -math.inf
 
-    best, before = (_VARIANTS[method][0], 0), None
+    layouts, ladder = _VARIANTS[method]
+    best, before = start or ((layouts[0], ladder[len(ladder) // 2]), 0), None
     while best != before:
         before = best
         best = max([best, (best[0], best[1] + 1), (best[0], best[1] - 1)], key=merit)
         if best == before:
-            best = max([best, *((variant, best[1]) for variant in _VARIANTS[method])], key=merit)
+            (layout, rung), level = best
+            near = ladder[max(ladder.index(rung) - 1, 0) : ladder.index(rung) + 2]
+            variants = [*((other, rung) for other in layouts), *((layout, x) for x in near)]
+            best = max([best, *((variant, level) for variant in variants)], key=merit)
     return best
 
 
 def _compare(task: Task, sparsities: tuple[float, ...]) -> None:
-    def row(sparsity: float, method: str) -> list[Any]:
-        variant, level = _tune(task, sparsity, method)
-        runs = [train(task, sparsity, method, variant, level, seed) for seed in range(_SEEDS)]
-        _, scores, seconds = np.array(runs).T
-        cells = [scores.mean(), f"{scores.std(ddof=1):.2g}", round(np.median(seconds))]
-        return [f"{sparsity:.1%}", method, *cells, _rate(level), variant]
+    latest: dict[str, Setting] = {}  # a climb starts where the method's last one ended
 
-    header = ["zeros", "method", "test score", "standard deviation", "seconds", "lr", "variant"]
+    def row(sparsity: float, method: str) -> list[Any]:
+        family = method.partition(",")[0]
+        variant, level = latest[family] = _tune(task, sparsity, method, latest.get(family))
+        runs = [train(task, sparsity, method, variant, level, seed) for seed in range(_SEEDS)]
+        scores = np.array([run.test for run in runs])
+        cells = [scores.mean(), f"{scores.std(ddof=1):.2g}"]
+        return [f"{sparsity:.1%}", method, *cells, _rate(level), *variant]
+
+    header = ["zeros", "method", "test score", "deviation", "lr", "layout", "schedule"]
     table(header, (row(sparsity, method) for sparsity in sparsities for method in _VARIANTS))
 
 

@@ -43,7 +43,7 @@ class SparseOptimizer(Optimizer):
     """A subclass names its state in `_buffers`, and gives `_update` or `_step_with_closure`."""
 
     _buffers: Sequence[str] = ()
-    # Settings that format 1 lacks, with the values under which it ran.
+    # Settings that format 1 lacks, with the values that an unpickled optimizer gets.
     _added_settings: Group = {"weight_decay": 0.0, "backend": "auto"}
 
     # These cannot be pickled. An unpickled optimizer falls back to these.
@@ -127,8 +127,9 @@ class SparseOptimizer(Optimizer):
     def project(self, copy: Any = None, *, source: Any = None) -> None:
         """Put weights onto the final budget now, by keeping the largest.
 
-        With no arguments, it acts on the optimizer's own weights, and ends any ramp. Frozen
-        parameters are not pruned further. Under `lam`, a copy takes its source's zeros.
+        With no arguments, it acts on the optimizer's own weights, and ends any ramp. If DEC is
+        exploring, it returns to the best point so far. Frozen parameters are not pruned further.
+        Under `lam`, a copy takes its source's zeros.
 
         Args:
             copy: Another model to change instead, such as an average of the weights. A list of
@@ -199,6 +200,7 @@ class SparseOptimizer(Optimizer):
             alarm = Alarm(bad & ~overflow, [self._skipped("an earlier step")])
             self._alarms, bad = [*self._alarms, alarm], bad | overflow.reshape(())
         elif self._anywhere(bad, ranks):
+            self._skip()
             raise NonFinite(loss)
         self._update(self._units(), ~bad)
         return Taken(loss, value)
@@ -228,6 +230,9 @@ class SparseOptimizer(Optimizer):
 
     def _skipped(self, what: str) -> str:
         return f"{self.defaults['method']} skipped {what}: the loss or a gradient is not finite."
+
+    def _skip(self) -> None:
+        """Called in place of `_update` if the host sees that the gradients are not finite."""
 
     def _update(self, units: list[Unit], go: Tensor) -> None:
         """Move the weights along the gradients in `.grad`, if the flag `go` is true."""

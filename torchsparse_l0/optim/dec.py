@@ -1,6 +1,7 @@
 """Block decomposition as an optimizer."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,10 +15,11 @@ from .closures import Closure
 from .dec_batches import Rehearsal
 from .flat import new_buffer, state_dtype
 from .groups import Group, check_decay, is_dense
+from .learned import driver
 from .oracle import Oracle, gradients
 from .packs import packs_of
 from .shards import is_dtensor, local
-from .units import Unit
+from .units import Unit, units_of
 
 _LEARNED = dec_closure.LEARNED | dec_batches.EVIDENCE
 
@@ -25,24 +27,37 @@ _LEARNED = dec_closure.LEARNED | dec_batches.EVIDENCE
 class DECOptimizer(SparseOptimizer):
     """Trains sparse weights by solving small blocks of them exactly, over all 2^k supports.
 
-    `step(closure)` takes the curvature from the closure, and moves only if the closure's loss
-    falls. It chooses its own step length, so `lr` matters only in that 0 holds a group still.
-    `step()` learns the curvature from past gradients and trains as Adam does, on mini-batches too.
+    `step()` learns the curvature from past gradients. On a network it trains as AdamW does. With
+    up to 128 free weights in a linear model, it explores instead: it measures the Hessian by where
+    it steps, searches that as `solve` does, and comes to rest.
+
+    `step(closure)` measures the curvature on the closure, and moves only if the closure's loss
+    falls. There and while it explores, it chooses its own step length, so `lr` matters only in
+    that 0 holds a group still.
 
     Args:
         k: The size of a block.
         theta: With a closure, the least damping of a step, relative to the Hessian's diagonal.
         seed: Of the random part of the working sets. The global random state is not used.
+        curvature: What a step does with a closure. "closure" calls it again to measure the
+            curvature. "history" calls it once, and goes on as `step()`. "auto" takes "history"
+            under Lightning and for a closure that sees another batch each step.
+        explore: False keeps to Adam's steps however few the free weights are.
+        betas: As in `torch.optim.AdamW`.
+        weight_decay: Decoupled, as in AdamW, in Adam's steps. Where the optimizer chooses its own
+            step length, it is a penalty of ½·weight_decay·‖w‖².
 
     The other arguments are those of `IHTOptimizer`.
     """
 
+    _driver: driver.Driver | None = None
     _buffers = dec_history.DENSE_BUFFERS
     _added_settings = {
         **SparseOptimizer._added_settings,
         **_LEARNED,
         "betas": (0.9, 0.999),
         "curvature": "auto",
+        "explore": True,
     }
 
     def __init__(
@@ -60,6 +75,7 @@ class DECOptimizer(SparseOptimizer):
         seed: int = 0,
         ramp: int = 0,
         curvature: str = "auto",
+        explore: bool = True,
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
         backend: str = "auto",
@@ -68,7 +84,12 @@ class DECOptimizer(SparseOptimizer):
     ) -> None:
         budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
         own: Group = {"k": k, "theta": theta, "seed": seed, "curvature": curvature, **_LEARNED}
-        own |= {"betas": betas, "weight_decay": weight_decay, "backend": backend}
+        own |= {
+            "explore": explore,
+            "betas": betas,
+            "weight_decay": weight_decay,
+            "backend": backend,
+        }
         defaults = {"method": "DECOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         super().__init__(params, defaults | own, writer, process_group)
 
@@ -79,6 +100,8 @@ class DECOptimizer(SparseOptimizer):
         check_choice("curvature", group["curvature"], ("auto", "closure", "history"))
         if len({g["curvature"] for g in self.param_groups}) > 1:
             raise ValueError("curvature must be the same in all groups, as they share one closure.")
+        if not isinstance(group["explore"], bool):
+            raise TypeError(f"explore must be True or False, but it is {group['explore']!r}.")
         betas = group["betas"]
         if not isinstance(betas, tuple | list) or len(betas) != 2:
             raise TypeError(f"betas must be a pair such as (0.9, 0.999), but it is {betas!r}.")
@@ -90,7 +113,36 @@ class DECOptimizer(SparseOptimizer):
             state.update({key: new_buffer(p) for key in dec_history.SPARSE_BUFFERS})
             state["secant"] = local(p).new_zeros(3, dtype=state_dtype(p))
 
+    def _search(self, units: list[Unit], go: Tensor) -> bool:
+        """Offer the step to the search on learned curvature. Returns whether it took it."""
+        if not driver.may_serve(units):
+            return False
+        self._driver = self._driver or driver.Driver()
+        return self._driver.step(units, self.param_groups[0]["seed"], go)
+
+    def _units_in_use(self, uses: Callable[[Tensor], bool]) -> list[Unit]:
+        """The units of the parameters that have state and pass the test, outside a step."""
+        return [
+            unit
+            for group in self.param_groups
+            for unit in units_of(
+                [p for p in group["params"] if self.state.get(p) and uses(p)], group, self.state
+            )
+        ]
+
+    def _skip(self) -> None:
+        self._search(self._units_in_use(lambda p: p.grad is not None), torch.tensor(False))
+
+    def _settle(self) -> None:
+        units = self._units_in_use(lambda p: p.requires_grad)
+        if driver.may_serve(units):
+            self._driver = self._driver or driver.Driver()
+            self._driver.settle(units, self.param_groups[0]["seed"])
+        super()._settle()
+
     def _update(self, units: list[Unit], go: Tensor) -> None:
+        if self._search(units, go):
+            return
         rng = self._rng(self.param_groups[0]["step"])
         for pack in packs_of(units):
             dec_history.history_step(pack, rng, go.to(pack.device))

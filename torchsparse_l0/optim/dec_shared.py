@@ -4,6 +4,8 @@ Codes and linear layers under squared error are like that. One Hessian product, 
 in each row, then gives many columns at once, and all the rows are solved together.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -117,7 +119,7 @@ def _search(rows: Rows, gram: Tensor, corr: Tensor, start: Tensor) -> Tensor:
             found = batch.search(slots, unit.lam, 1, held if warm.any() else None)
             scatter(found.support, found.weights, out)
         return x / norm
-    budget: dict = {"s": unit.keep, "scope": "row" if unit.length == rows.n else "tensor"}
+    budget: dict[str, Any] = {"s": unit.keep, "scope": "row" if unit.length == rows.n else "tensor"}
     if unit.lam or unit.group["pattern"]:
         budget = {"lam": unit.lam} if unit.lam else {"pattern": (unit.keep, unit.length)}
     dense = torch.linalg.solve(gram, corr.T).T

@@ -101,7 +101,7 @@ class Flat:
         if "master" not in self.states[0]:
             return weights
         master = self.read("master")
-        return master.where(master.to(*dtypes) == weights, weights)
+        return master.where(master.to(self.params[0].dtype) == weights, weights)
 
     def store(self, values: Tensor) -> None:
         spread(values, self.params)

@@ -11,7 +11,7 @@ from .groups import Group, is_dense, names_in
 # own to groups, so a key that resembles none of these passes.
 _SETTINGS = (
     *("s", "lam", "sparsity", "pattern", "scope", "ramp", "lr", "weight_decay", "backend"),
-    *("k", "theta", "seed", "curvature", "betas", "momentum", "blocks"),
+    *("k", "theta", "seed", "curvature", "explore", "betas", "momentum", "blocks"),
     *("eps", "amsgrad", "nesterov", "dampening", "maximize"),
 )
 _SYNONYMS = {"lambda": "lam", "lmbda": "lam", "learning_rate": "lr", "wd": "weight_decay"}
@@ -27,18 +27,22 @@ def check_keys(keys: Iterable[object], known: Collection[str], method: str) -> N
     for key in keys:
         if not isinstance(key, str) or key in known:
             continue
-        unknown, plain = (
-            f"A parameter group has the key {key!r}, which {method} ignores",
-            key.lower(),
-        )
-        for meant in get_close_matches(plain, long, 1, _SURELY_MISSPELT):
-            if not (plain.startswith(meant + "_") or plain.endswith("_" + meant)):
-                raise ValueError(f"{unknown}. Did you mean {meant!r}?")
-        close = get_close_matches(_SYNONYMS.get(plain, plain), own, 1, _MAYBE_MISSPELT)
+        unknown = f"A parameter group has the key {key!r}, which {method} ignores"
+        if meant := _resembled(key, long, _SURELY_MISSPELT):
+            raise ValueError(f"{unknown}. Did you mean {meant!r}?")
         if key in _SETTINGS:
             warnings.warn(f"{unknown}: it has no such setting.", stacklevel=5)
-        elif close and not (plain.startswith(close[0] + "_") or plain.endswith("_" + close[0])):
-            warnings.warn(f"{unknown}. Did you mean {close[0]!r}?", stacklevel=5)
+        elif meant := _resembled(_SYNONYMS.get(key.lower(), key), own, _MAYBE_MISSPELT):
+            warnings.warn(f"{unknown}. Did you mean {meant!r}?", stacklevel=5)
+
+
+def _resembled(key: str, names: Sequence[str], cutoff: float) -> str | None:
+    """The closest name, unless the key is a compound of it, such as `max_momentum`."""
+    plain = key.lower()
+    for name in get_close_matches(plain, names, 1, cutoff):
+        if not (plain.startswith(name + "_") or plain.endswith("_" + name)):
+            return name
+    return None
 
 
 def warn_of_vectors(groups: Sequence[Group], inherited: Sequence[bool]) -> None:

@@ -57,7 +57,8 @@ def packs_of(units: Sequence[Unit]) -> Iterator[Pack]:
         kind = (id(unit.group), unit.device, p.dtype, age, unit.dense, not unit.keep)
         kinds.setdefault(unit if alone else (*kind, round_length(unit)), []).append(unit)
     for kind_units in kinds.values():
-        members, size = [], 0
+        members: list[Unit] = []
+        size = 0
         for unit in sorted(kind_units, key=_layout):
             if members and size + unit.size > _CAPACITY:
                 yield Pack(members)

@@ -68,3 +68,14 @@ def restore_tensors(optimizer: Optimizer, saved: dict[str, Any]) -> None:
         for key, value in state.items():
             if isinstance(value, Tensor):
                 optimizer.state[p][key] = value.detach().to(p.device, copy=True).contiguous()
+            elif isinstance(value, dict):
+                optimizer.state[p][key] = on_host(value)
+
+
+def on_host(value: Any) -> Any:
+    """Nested state on the CPU. Its tensors are never changed in place, so they can be shared."""
+    if isinstance(value, dict):
+        return {key: on_host(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [on_host(part) for part in value]
+    return value.cpu() if isinstance(value, Tensor) else value

@@ -18,6 +18,7 @@ from .units import Unit
 MAX_SUPPORT = 128  # free weights, up to which an optimizer uses such a model
 _ROWS_PER_STEP = 8
 _PATIENCE = 50
+_RECALL = 0.2  # chance that a scout whose walk failed starts again from the best support
 
 
 class Row(NamedTuple):
@@ -94,13 +95,55 @@ class PoolModel:
             inside[members[self._exchange(self.rows[number], held, inside, wander)]] = True
         return inside
 
-    def _exchange(self, row: Row, held: np.ndarray, others: np.ndarray, wander: bool) -> np.ndarray:
-        """Search one row on its Schur complement, so that the other rows' weights refit."""
-        gram, rng, k = self.gram, self.rng, self.k
+    def explore(
+        self, inside: np.ndarray, scout: np.ndarray, walks: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best support that a descent and a scout's walks find, and where the scout ends."""
+        best = self.search(inside, wander=False)
+        most, held = self.fit(best)[1], self.fit(scout)[1]
+        for _ in range(walks):
+            found = self.search(scout, wander=True)
+            gain = self.fit(found)[1]
+            if gain > most + self.noise:
+                best, most = found, gain
+            # It goes on from a worse support too, but more rarely the further that falls behind.
+            if most - gain <= (most - held) * (1 + self.rng.exponential()) or held >= most:
+                scout, held = found, gain
+            elif self.rng.random() < _RECALL:
+                scout, held = best, most
+        return best, scout
+
+    def neighbours(self, inside: np.ndarray, count: int) -> list[np.ndarray]:
+        """The best supports that one more weight or one exchange gives, improvements or not."""
+        moves = []
+        for row in self.rows:
+            others, held = inside.copy(), np.flatnonzero(inside[row.members])
+            others[row.members] = False
+            G, c = self._row_problem(row, others)
+            slots = np.r_[held, np.full(int(len(held) < row.keep), -1)]
+            change = self.kernels.exchange_scan(
+                G, c[None], torch.as_tensor(slots[None]).to(G.device)
+            )
+            change = change[0].cpu().numpy() + row.lam * (slots < 0)[:, None]
+            for flat in np.argsort(change, axis=None, kind="stable")[:count]:
+                slot, column = divmod(flat, change.shape[1])
+                support = inside.copy()
+                support[row.members[slots[slot : slot + 1][slots[slot : slot + 1] >= 0]]] = False
+                support[row.members[column]] = True
+                moves.append((change[slot, column], support))
+        moves.sort(key=lambda move: move[0])
+        return [support for change, support in moves[:count] if np.isfinite(change)]
+
+    def _row_problem(self, row: Row, others: np.ndarray) -> tuple[Tensor, Tensor]:
+        """One row's Schur complement, in which the other rows' weights refit."""
         own, rest = (
-            torch.as_tensor(i, device=gram.device) for i in (row.members, np.flatnonzero(others))
+            torch.as_tensor(i, device=self.gram.device)
+            for i in (row.members, np.flatnonzero(others))
         )
-        G, c = schur_complement(gram, self.corr, own, rest)
+        return schur_complement(self.gram, self.corr, own, rest)
+
+    def _exchange(self, row: Row, held: np.ndarray, others: np.ndarray, wander: bool) -> np.ndarray:
+        (G, c), rng, k, own = self._row_problem(row, others), self.rng, self.k, row.members
         kernels, slots = self.kernels, min(row.keep, len(own), len(held) + k)
         tolerance = self.noise + 1e-14 * float(c @ c)
 
