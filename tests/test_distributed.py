@@ -8,6 +8,7 @@ from torch import nn
 import torchsparse_l0 as l0
 from torchsparse_l0.ranks import top_mask
 
+from .oracles import best_subset, correlated
 from .ranks import assert_same_on_both, on_two_ranks
 from .training import KINDS, assert_equal, groups, make, network, train, weights_of
 
@@ -32,6 +33,35 @@ def data_parallel(rank, _):
 
 def test_data_parallel_ranks_agree_and_match_one_process(tmp_path):
     on_two_ranks(data_parallel, tmp_path)
+
+
+def exploring(rank, folder):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    X, y, _ = correlated(60, 12, 6)
+    inputs, targets = torch.tensor(X).float(), torch.tensor(1e3 * y).float()
+    own = slice(rank, None, 2)
+    for steps in (30, 120):
+        model = nn.parallel.DistributedDataParallel(nn.Linear(12, 1))
+        optimizer = l0.DECOptimizer(l0.param_groups(model, s=4))
+
+        def loss(_, model=model, rows=own):
+            return 0.5 * (model(inputs[rows])[:, 0] - targets[rows]).square().sum()
+
+        if steps > 30:
+            saved = named(*get_state_dict(model, optimizer))
+            dcp.load(saved, checkpoint_id=folder / "saved")
+            set_state_dict(model, optimizer, **saved)
+        train("dec", optimizer, loss, steps)
+        dcp.save(named(*get_state_dict(model, optimizer)), checkpoint_id=folder / "saved")
+        assert_same_on_both(model.module.weight.detach())
+    best = 1e6 * best_subset(X, y, 4, fit_intercept=True)
+    assert loss(None, model.module, slice(None)).item() == pytest.approx(best, rel=1e-3)
+
+
+def test_data_parallel_ranks_explore_together_across_a_checkpoint(tmp_path):
+    on_two_ranks(exploring, tmp_path)
 
 
 def sharded_network(rank):

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+import torchsparse_l0 as l0
 from torchsparse_l0.backends import select_kernels
 from torchsparse_l0.optim import units
 from torchsparse_l0.optim.alarm import Alarm
@@ -25,15 +26,17 @@ def as_on_a_gpu(monkeypatch):
 @pytest.mark.parametrize("kind", ["dec", "iht"])
 @pytest.mark.parametrize("budget", BUDGETS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_step_reads_nothing_on_the_host(kind, budget, dtype, as_on_a_gpu):
-    """A meta tensor has no values, so any read would raise."""
-    layer = nn.Linear(64, 32, device="meta", dtype=dtype)
-    optimizer = make(kind, [{"params": [layer.weight], **budget}, {"params": [layer.bias]}])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_step_reads_nothing_on_the_host(kind, budget, dtype, depth, as_on_a_gpu):
+    """A meta tensor has no values, so any read would raise. Exploring has to read."""
+    layers = nn.Sequential(*(nn.Linear(64, 32, device="meta", dtype=dtype) for _ in range(depth)))
+    options = {"explore": False} if kind == "dec" and depth == 1 else {}
+    optimizer = make(kind, l0.param_groups(layers, **budget), **options)
     for step in (0, 20):
-        for p in layer.parameters():
+        for p in layers.parameters():
             p.grad, optimizer.state[p]["step"] = torch.empty_like(p), step
-        optimizer.step(loss=layer.bias.sum())
-    assert optimizer.state[layer.weight]["step"] == 21
+        optimizer.step(loss=layers[0].bias.sum())
+    assert optimizer.state[layers[0].weight]["step"] == 21
 
 
 @pytest.mark.parametrize("kind", ["dec", "iht"])

@@ -16,6 +16,7 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
 @every_kind
+@pytest.mark.filterwarnings("ignore:The global budget has left")
 @pytest.mark.parametrize("width", [8, 48])
 @pytest.mark.parametrize(
     ("budget", "counts", "expected"),
@@ -72,6 +73,7 @@ def test_convolutions_in_either_memory_format(kind):
 
 
 @every_kind
+@pytest.mark.filterwarnings("ignore:The budget also prunes")
 def test_a_parameter_without_a_gradient_is_left_alone(kind):
     model, loss = network()
     unused = [nn.Parameter(torch.ones(9)), nn.Parameter(torch.ones(9), requires_grad=False)]

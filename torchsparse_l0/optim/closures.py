@@ -1,8 +1,9 @@
 """Calling the user's closure: either style, more than once, and on many ranks."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from ..ranks import total
 from .frameworks import made_by_lightning
-from .shards import is_dtensor, shard_group
+from .shards import is_dtensor, local, shard_group
 
 
 @contextmanager
@@ -107,15 +108,28 @@ class Closure:
                 raise ValueError(
                     f"The closure must return one loss, not {tuple(loss.shape)} values."
                 )
-            self.called_backward = any(
-                p.grad is not grad or (grad is not None and grad._version != version)
+            writes = {
+                p.grad._version - version if p.grad is grad else math.inf
                 for p, (grad, version) in zip(self.params, before, strict=True)
-            )
-            if backward and not self.called_backward and getattr(loss, "requires_grad", False):
-                for p in self.params:
-                    p.grad = None
-                loss.backward()
+                if p.grad is not None
+            }
+            self.called_backward = any(writes)
+            if backward and getattr(loss, "requires_grad", False):
+                self._finish(loss, max(writes, default=0))
         return loss
+
+    def _finish(self, loss: Tensor, writes: float) -> None:
+        """Call backward if the closure did not. `writes` is the most that it made to a gradient."""
+        if not writes:
+            for p in self.params:
+                p.grad = None
+            loss.backward()
+        elif writes == 1 and not any(
+            local(p.grad).any() for p in self.params if p.grad is not None
+        ):
+            # That was zero_grad(set_to_none=False), unless backward added zeros and freed the graph.
+            with suppress(RuntimeError):
+                loss.backward()
 
     def require_gradient(self, loss: Any) -> None:
         if not self.called_backward and not getattr(loss, "requires_grad", False):

@@ -18,6 +18,8 @@ from .units import Unit
 
 _MAX_COLUMNS, _MAX_PRODUCTS = 4096, 128
 _MAX_SLOTS, _MAX_PRICED = 64, 256  # beyond these, exchanges cost more than pruning's ADMM
+_MOVED = 1e-6  # gain from a refit, over the model's value, which shows that the loss has changed
+_SPENT = 0.999  # share of a step's gain that may go on rows whose fresh support is the worse
 _MISMATCH = 2e-3  # relative error above which the rows do not share a Hessian
 
 
@@ -111,16 +113,41 @@ def _search(rows: Rows, gram: Tensor, corr: Tensor, start: Tensor) -> Tensor:
     """For each row c of `corr`, a sparse x with a low ½xᵀ·gram·x − cᵀx."""
     unit, norm = rows.matrix, gram.diagonal().sqrt()
     gram, corr, start = gram / torch.outer(norm, norm), corr / norm, start * norm
+    dense = torch.linalg.solve(gram, corr.T).T
     if rows.has_own_budgets:
         x, slots = torch.zeros_like(corr), unit.keep if not unit.lam else rows.n
         size = problems_at_once(rows.n, slots)
-        for c, warm, out in zip(corr.split(size), start.split(size), x.split(size), strict=True):
-            batch, held = Batch(unit.kernels, gram, c.contiguous()), largest_slots(warm, slots)
-            found = batch.search(slots, unit.lam, 1, held if warm.any() else None)
-            scatter(found.support, found.weights, out)
+        for part in (slice(top, top + size) for top in range(0, rows.count, size)):
+            batch = Batch(unit.kernels, gram, corr[part].contiguous())
+            scatter(*_code(batch, start[part], dense[part], slots, unit.lam), x[part])
         return x / norm
     budget: dict[str, Any] = {"s": unit.keep, "scope": "row" if unit.length == rows.n else "tensor"}
     if unit.lam or unit.group["pattern"]:
         budget = {"lam": unit.lam} if unit.lam else {"pattern": (unit.keep, unit.length)}
-    dense = torch.linalg.solve(gram, corr.T).T
     return prune_layer(dense, gram, **budget, damping=1e-8, backend=unit.group["backend"]) / norm
+
+
+def _code(
+    batch: Batch, warm: Tensor, dense: Tensor, slots: int, lam: float
+) -> tuple[Tensor, Tensor]:
+    """Each row's support and weights, in sum no worse than `warm`. `dense` has no budget.
+
+    Where the loss changes between steps, as when atoms are learned, rows that keep their support
+    whenever it is the better settle early, some 5% above fresh ones. So they start afresh there,
+    as far as the other rows' gains pay for it, those that lose the least share first.
+    """
+    held = largest_slots(warm, slots)
+    kept, before = batch.fit(held), ((0.5 * warm @ batch.gram - batch.corr) * warm).sum(1)
+    refit = (before - kept.value).sum()
+    moved = refit >= _MOVED * before.sum().abs()
+    found = batch.search(slots, lam, 1, None if moved else held)
+    sizes = (found.support >= 0).sum(1) - (kept.support >= 0).sum(1)
+    extra = found.value - kept.value + lam * sizes
+    gain, cost = refit - extra.clamp(max=0).sum(), extra.clamp(min=0)
+    residual = kept.value + 0.5 * (batch.corr * dense).sum(1)
+    order = (cost / residual.abs()).nan_to_num(0.0).argsort(stable=True)
+    stay = torch.zeros_like(cost, dtype=torch.bool)
+    stay[order] = (cost[order].cumsum(0) > _SPENT * gain) & (cost[order] > 0)
+    pairs = zip(kept[:2], found[:2], strict=True)
+    support, weights = (torch.where(stay[:, None], old, new) for old, new in pairs)
+    return support, weights
