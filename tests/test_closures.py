@@ -112,6 +112,23 @@ def test_codes_match_sparse_encode_in_three_steps(backward, budget):
     assert objective(codes) < 1.01 * objective(l0.sparse_encode(X, D, **budget))
 
 
+def test_a_learning_loop_keeps_up_with_one_on_sparse_encode():
+    X = torch.randn(600, 16) * torch.logspace(0, -1, 16)
+
+    def learn(by_optimizer):
+        D, codes = normalize(X[:32]), nn.Parameter(torch.zeros(600, 32))
+        optimizer = l0.DECOptimizer([codes], s=3, scope="row")
+        for _ in range(15):
+            if by_optimizer:
+                optimizer.step(lambda D=D: (codes @ D - X).square().sum())
+            else:
+                codes.data = l0.sparse_encode(X, D, s=3)
+            D = torch.linalg.lstsq(codes.data, X).solution
+        return (codes @ D - X).square().sum()
+
+    assert learn(True) < 1.03 * learn(False)
+
+
 def test_a_linear_layers_rows_reach_their_best_subsets_with_a_bias():
     X = torch.tensor(correlated(50, 9, 3, rho=0.5)[0]) + 2
     Y, layer = X @ torch.randn(9, 40).double() + 5, nn.Linear(9, 40).double()

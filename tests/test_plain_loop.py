@@ -11,12 +11,19 @@ import torch
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LogisticRegression
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torchsparse_l0 as l0
 
 from .oracles import best_subset, correlated, subsets
-from .training import assert_equal, groups, network, train, weights_of
+from .training import (
+    assert_equal,
+    groups,
+    logistic_error,
+    network,
+    squared_error,
+    train,
+    weights_of,
+)
 
 
 def awkward(seed, m=60, n=12):
@@ -25,24 +32,6 @@ def awkward(seed, m=60, n=12):
     X, y, _ = correlated(m, n, 6, seed, rho=0.95)
     tails = 1 / np.sqrt(rng.chisquare(3, m))
     return X * tails[:, None] * 10 ** rng.uniform(-2, 2, n), y * tails
-
-
-def squared_error(X, y, W, batch=None):
-    """As `train` wants it. A batch depends on the step alone, so that a run can be resumed."""
-    X, y = torch.as_tensor(X).to(W), torch.as_tensor(y).to(W)
-
-    def loss(t):
-        rows = slice(None)
-        if batch and t is not None:
-            rows = torch.randint(len(y), (batch,), generator=torch.Generator().manual_seed(t))
-        return 0.5 * (X[rows] @ W - y[rows]).square().sum()
-
-    return loss
-
-
-def logistic_error(X, y, W):
-    X, y = torch.as_tensor(X).to(W), torch.as_tensor(y > 0).to(W)
-    return lambda _: binary_cross_entropy_with_logits(X @ W, y, reduction="sum")
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,13 +1,29 @@
 import copy
 import io
+import pickle
 from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
-from .training import KINDS, assert_equal, groups, make, network, train, weights_of
+import torchsparse_l0 as l0
+
+from .oracles import correlated
+from .training import (
+    KINDS,
+    assert_equal,
+    groups,
+    logistic_error,
+    make,
+    network,
+    squared_error,
+    train,
+    weights_of,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
+SEARCHES = ["opening", "squared", "logistic", "batches"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -31,16 +47,47 @@ def test_a_run_resumes_bit_for_bit_in_mid_epoch(kind, dtype, width):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_format_1_opens_whole_and_trains_on(kind):
-    saved = torch.load(FIXTURES / "optimizers-format-1.pt", weights_only=True)[kind]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_format_opens_whole_and_trains_on(kind, version):
+    saved = torch.load(FIXTURES / f"optimizers-format-{version}.pt", weights_only=True)[kind]
     model, loss = network(width=4)
     optimizer = make(kind, groups(model), s=1)
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert_equal(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    assert optimizer.param_groups[0]["weight_decay"] == {1: 0, 2: 0.01}[version]
     before = loss(None)
     train(kind, optimizer, lambda _: loss(None), 4, 3)
     assert loss(None) < before and model[0].weight.count_nonzero() == 10
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_optimizer_pickled_in_format_1_gets_the_later_settings(kind):
+    model, optimizer = pickle.loads((FIXTURES / "optimizers-format-1.pickle").read_bytes())[kind]
+    loss = network(width=4)[1]
+    assert optimizer.defaults.items() >= make(kind, groups(model), s=10).defaults.items()
+    before = loss(None, model)
+    train(kind, optimizer, lambda _: loss(None, model), 4, 3)
+    assert loss(None, model) < before and model[0].weight.count_nonzero() == 10
+
+
+def search_problem(name, W):
+    X, y, _ = correlated(100, 12, 6, noise=2)
+    if name == "logistic":
+        return logistic_error(X, y, W)
+    return squared_error(X, y, W, 16 if name == "batches" else None)
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_search_saved_in_format_2_goes_on_to_the_best_subset(name):
+    saved = torch.load(FIXTURES / "optimizers-format-2.pt", weights_only=True)[name]
+    W, (X, y, _) = nn.Parameter(saved["weights"]), correlated(100, 12, 6, noise=2)
+    optimizer, loss = l0.DECOptimizer([W], s=1), search_problem(name, W)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_equal(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    train("dec", optimizer, loss, 400, optimizer.param_groups[0]["step"])
+    best = l0.solve(X, y > 0, s=4, loss="logistic") if name == "logistic" else l0.solve(X, y, s=4)
+    assert loss(None) < 1.05 * best.objective
 
 
 def test_a_state_that_does_not_fit_is_refused_and_changes_nothing():

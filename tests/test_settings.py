@@ -7,8 +7,6 @@ import pytest
 import torch
 from torch import nn
 
-import torchsparse_l0 as l0
-
 from .oracles import best_subset, correlated
 from .training import KINDS, assert_equal, closure_for, groups, make, network, train, weights_of
 

@@ -2,6 +2,7 @@
 
 import torch
 from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torchsparse_l0 as l0
 
@@ -54,6 +55,24 @@ def network(dtype=torch.float32, width=8):
         return (module(X[rows][part]) - Y[rows][part]).square().mean()
 
     return model, loss
+
+
+def squared_error(X, y, W, batch=None):
+    """As `train` wants it. A batch depends on the step alone, so that a run can be resumed."""
+    X, y = torch.as_tensor(X).to(W), torch.as_tensor(y).to(W)
+
+    def loss(t):
+        rows = slice(None)
+        if batch and t is not None:
+            rows = torch.randint(len(y), (batch,), generator=torch.Generator().manual_seed(t))
+        return 0.5 * (X[rows] @ W - y[rows]).square().sum()
+
+    return loss
+
+
+def logistic_error(X, y, W):
+    X, y = torch.as_tensor(X).to(W), torch.as_tensor(y > 0).to(W)
+    return lambda _: binary_cross_entropy_with_logits(X @ W, y, reduction="sum")
 
 
 def groups(model):
