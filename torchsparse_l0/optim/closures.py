@@ -127,7 +127,7 @@ class Closure:
         elif writes == 1 and not any(
             local(p.grad).any() for p in self.params if p.grad is not None
         ):
-            # That was zero_grad(set_to_none=False), unless backward added zeros and freed the graph.
+            # That was zero_grad(set_to_none=False), unless backward added zeros and used the graph.
             with suppress(RuntimeError):
                 loss.backward()
 

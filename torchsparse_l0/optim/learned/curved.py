@@ -48,10 +48,7 @@ def start(memory: Memory) -> Memory:
 
 
 def next_round(space: Space, memory: Memory) -> Steps[Memory]:
-    search = _Round(space, memory)
-    yield from search.take_stock()
-    yield from search.run()
-    return search.saved()
+    return _Round(space, memory).play()
 
 
 class _Round(Incumbent):

@@ -1,5 +1,7 @@
 """What a round on all the data starts from: the best point, with its members' columns measured."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
@@ -22,10 +24,20 @@ def has_changed(memory: Memory, now: Point) -> bool:
     )
 
 
-class Incumbent:
+class Incumbent(ABC):
     def __init__(self, space: Space, memory: Memory) -> None:
         self.space, self.memory, self.columns = space, dict(memory), Columns(space, memory)
         self.best = Point(memory["w"], memory["gradient"])
+
+    def play(self) -> Steps[Memory]:
+        """One whole round. Returns the memory that the next begins with."""
+        yield from self.take_stock()
+        yield from self.run()
+        return self.saved()
+
+    @abstractmethod
+    def run(self) -> Steps[None]:
+        """Look for a better point, and move there."""
 
     def saved(self) -> Memory:
         return self.memory | self.columns.saved() | self.best._asdict()
