@@ -49,14 +49,19 @@ def join_state(owners: Sequence[State], key: str, everyone: States) -> Tensor:
         return first.as_strided(((end - starts[0]) // first.itemsize,), (1,))
     whole = join(tensors)
     if all(t.dtype == whole.dtype for t in tensors):
-        left = {t.untyped_storage().data_ptr() for t in tensors if is_part(t)}
+        left = {_buffer_address(t) for t in tensors if is_part(t)}
         for state, part in zip(owners, whole.split([t.numel() for t in tensors]), strict=True):
             state[key] = part.view_as(state[key])
         # A parameter that stays behind must not keep all of an old buffer alive.
         for state in everyone.values() if left else ():
-            if is_part(state.get(key)) and state[key].untyped_storage().data_ptr() in left:
+            if is_part(state.get(key)) and _buffer_address(state[key]) in left:
                 state[key] = state[key].clone()
     return whole
+
+
+def _buffer_address(tensor: Tensor) -> int:
+    """A tensor subclass may refuse to show its storage's address."""
+    return tensor.data_ptr() - int(tensor.storage_offset()) * tensor.itemsize
 
 
 def is_plain(tensor: Tensor | None, dtype: torch.dtype) -> bool:
