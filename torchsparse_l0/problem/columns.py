@@ -10,6 +10,8 @@ from torch import Tensor
 from .design import ALL, Design
 
 _PANEL = 256
+_CANCELLED = 1e-4  # a variance below this share of the mean square has lost too many digits
+_FAR = 4.0  # standard deviations from zero, beyond which a sparse column is centred outright
 
 
 def stable_norm(A: Tensor) -> Tensor:
@@ -60,6 +62,13 @@ class Columns:
         self.usable = self.spread > noise
         self.inverse_norm = torch.where(self.usable, 1 / self.norm, 0)
         self.corr = corr * self.inverse_norm
+        # Products are taken with `_near`, and centred afterwards by what is `_left` of the mean.
+        self._near, self._left = design, self.mean
+        if design.is_sparse:
+            far = self.mean.abs() * centring.total.sqrt() > _FAR * self.spread
+            if (far := far & self.usable).any():  # such a column has next to no zeros to lose
+                self._near = design.shifted(self.mean * far)  # type: ignore[attr-defined]
+                self._left = self.mean * ~far
 
     def _measure(self, centring: Centring, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's mean, its norm about the mean, and its product with the target."""
@@ -75,7 +84,9 @@ class Columns:
         variation = squares - centring.total * offset.square()
         mean, spread, corr = shift + offset, variation.clamp(min=0).sqrt(), sums[1]
         # Measure again, with care, where the squares overflowed, underflowed or cancelled.
-        trusted = variation > (1e-4 * squares).clamp(min=torch.finfo(design.dtype).tiny ** 0.8)
+        trusted = variation > (_CANCELLED * squares).clamp(
+            min=torch.finfo(design.dtype).tiny ** 0.8
+        )
         doubtful = (~(trusted | (squares == 0) if design.is_sparse else trusted)).nonzero()[:, 0]
         for index in doubtful.split(max(1, (1 << 20) // design.m)) if len(doubtful) else ():
             mean[index], centred = centring(design.take(index))
@@ -93,16 +104,16 @@ class Columns:
         """Z[:, index]·v."""
         if self.design.is_sparse:
             w = v.new_zeros(self.design.n).index_add_(0, index, v * self.inverse_norm[index])
-            return self.design.product(w) - self.mean @ w
+            return self._near.product(w) - self._left @ w
         return torch.cat(
             [self.take(index, rows) @ v for rows in self.design.row_blocks(len(index))]
         )
 
     def left_product(self, V: Tensor, part: slice = ALL) -> Tensor:
         """V·Z[:, part], for V of shape (k, m)."""
-        product = self.design.left_product(V, part)
+        product = self._near.left_product(V, part)
         if self.centred:
-            product.addr_(V.sum(1), self.mean[part], alpha=-1)
+            product.addr_(V.sum(1), self._left[part], alpha=-1)
         return product.mul_(self.inverse_norm[part])
 
     def gram(self, index: Tensor, weight: Tensor) -> Tensor:
@@ -115,7 +126,7 @@ class Columns:
 
     def sparse_cross(self, left: Tensor, right: Tensor | slice, weight: Tensor) -> Tensor:
         """Z[:, left]ᵀ·diag(weight)·Z[:, right], with the centring applied afterwards."""
-        G, left_sums, right_sums = self.design.cross(left, right, weight)  # type: ignore[attr-defined]
-        G.addr_(self.mean[left], right_sums, alpha=-1)
-        G.addr_(left_sums - weight.sum() * self.mean[left], self.mean[right], alpha=-1)
+        G, left_sums, right_sums = self._near.cross(left, right, weight)  # type: ignore[attr-defined]
+        G.addr_(self._left[left], right_sums, alpha=-1)
+        G.addr_(left_sums - weight.sum() * self._left[left], self._left[right], alpha=-1)
         return G.mul_(self.inverse_norm[right]).mul_(self.inverse_norm[left, None])

@@ -66,6 +66,11 @@ class SparseDesign(Design):
     def origin(self, row: int) -> Tensor:
         return torch.zeros(self.n, dtype=self.dtype)  # any other would fill the matrix in
 
+    def shifted(self, shift: Tensor) -> "SparseDesign":
+        """X − shift. That fills in each column whose shift is not zero."""
+        ones = scipy.sparse.csc_array(np.ones((self.m, 1)))
+        return SparseDesign(self.X - ones @ scipy.sparse.csc_array(shift.numpy()[None]))
+
     def cross(
         self, left: Tensor, right: Tensor | slice, weight: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
