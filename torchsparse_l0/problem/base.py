@@ -19,6 +19,13 @@ class Restricted(Protocol):
         """The gradients and the Hessians."""
         ...
 
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor | None:
+        """For each problem, whether it can fall by no more than −gradientᵀ·step.
+
+        `step` minimises the quadratic model at x. None means that this can never be shown.
+        """
+        ...
+
 
 class Problem:
     """A loss with its ridge. Coefficients are (n,), or (n, classes), and in the user's units.
@@ -132,6 +139,10 @@ class StandardForm(Problem):
         """The most accurate v and standard loss, given the Cholesky factor of G on the support."""
         return v, self.null_loss - 0.5 * float(self.corr[support] @ v)
 
+    def square_root(self) -> Tensor | None:
+        """Rows a₁ … aₙ and b with loss ½‖Σ vⱼ·aⱼ − b‖², if the data gives them without G."""
+        return None
+
     def to_coef(self, support: Tensor, v: Tensor) -> Tensor:
         w = self.zeros()
         w[support] = v * self.unit * self.inverse_norm[support]
@@ -157,6 +168,9 @@ class Quadratics:
 
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return (self.Q @ x[..., None])[..., 0] - self.c, self.Q.expand(len(x), -1, -1)
+
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor:
+        return x.new_ones(len(x), dtype=torch.bool)
 
 
 def submatrix(matrix: Tensor, index: Tensor) -> Tensor:

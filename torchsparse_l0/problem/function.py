@@ -89,3 +89,6 @@ class _RestrictedFunction:
             gradients.append(gradient[index])
             hessians.append(products[:, index])
         return torch.stack(gradients), torch.stack(hessians)
+
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> None:
+        return None

@@ -88,6 +88,15 @@ class LeastSquares(StandardForm, RowLoss):
         residual = self.root * self.target - self.weight * self.Z.product(support, v)
         return self.Z.left_product(residual[None])[0]
 
+    def square_root(self) -> Tensor:
+        everything = torch.arange(self.n, device=self.device)
+        R = torch.nn.functional.pad(self.ridge_share.sqrt().diag(), (0, 1))
+        R = R if self.ridge else R[:0]
+        for rows in self.design.row_blocks(self.n):
+            block = torch.cat([self.columns(everything, rows), self.target[rows, None]], 1)
+            R = torch.linalg.qr(torch.cat([R, block]), mode="r").R
+        return R.T.contiguous()
+
     def refine(self, support: Tensor, factor: Tensor, v: Tensor) -> tuple[Tensor, float]:
         """Forming G squares the condition number; steps on the data win the lost digits back."""
         share, best = self.ridge_share[support], (v, float("inf"))

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_FAINT = -75.0  # the logarithm of a probability or a mean that no sum in float64 can show
+
 
 def _refuse(y: Tensor, bad: Tensor, rule: str) -> None:
     if bad.any():
@@ -21,6 +23,7 @@ class Loss:
     convex = True
     nonnegative = True
     max_curvature: float | None = None
+    without_minimiser: str | None = None  # the stop reason, if the loss can keep falling
 
     def prepare(self, y: Tensor) -> Tensor:
         """Check the targets, and put them in the form that the other methods take."""
@@ -36,6 +39,15 @@ class Loss:
         """The first derivative in η, and the second or a stand-in that is not negative."""
         raise NotImplementedError
 
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor | None:
+        """For each row, whether first + second·move is a slope that the loss has somewhere.
+
+        If that holds in all rows for a Newton step, those slopes are a point of the dual problem.
+        Its gap is a sum of Kullback–Leibler divergences, each at most second·move², so the Newton
+        decrement bounds it. A loss that returns None never supports a proof.
+        """
+        return None
+
     def offset(self, y: Tensor) -> Tensor:
         """What the documented loss adds to `value` in each row."""
         return torch.zeros_like(y)
@@ -50,11 +62,14 @@ class Squared(Loss):
     def slopes(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return eta - y, torch.ones_like(eta)
 
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+        return torch.ones_like(eta, dtype=torch.bool)
+
 
 class Logistic(Loss):
     """log(1 + exp(η)) − y·η for labels 0 and 1. Targets are kept as signs."""
 
-    name, max_curvature = "logistic", 0.25
+    name, max_curvature, without_minimiser = "logistic", 0.25, "separable"
 
     def prepare(self, y: Tensor) -> Tensor:
         low = -1 if y.min() < 0 else 0
@@ -69,11 +84,15 @@ class Logistic(Loss):
         wrong = (eta * -y).sigmoid_()
         return wrong * -y, torch.addcmul(wrong, wrong, wrong, value=-1)
 
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+        favoured = (eta * move.sign()).sigmoid_()  # the class that the move makes more likely
+        return (favoured * move.abs() <= 1) | (eta * y > -_FAINT)
+
 
 class Poisson(Loss):
     """exp(η) − y·η. Searches see it less its minimum, so that tolerances follow the misfit."""
 
-    name = "poisson"
+    name, without_minimiser = "poisson", "unbounded"
 
     def prepare(self, y: Tensor) -> Tensor:
         _refuse(y, y < 0, "Poisson loss needs counts that are not negative")
@@ -87,6 +106,9 @@ class Poisson(Loss):
         mean = eta.exp()
         return mean - y, mean
 
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+        return (move >= -1) | ((eta < _FAINT) & (y == 0))
+
     def offset(self, y: Tensor) -> Tensor:
         return y - torch.xlogy(y, y)
 
@@ -94,7 +116,7 @@ class Poisson(Loss):
 class Multinomial(Loss):
     """The softmax cross-entropy. Classes are the distinct labels, in increasing order."""
 
-    name, max_curvature = "multinomial", 0.5
+    name, max_curvature, without_minimiser = "multinomial", 0.5, "separable"
 
     def prepare(self, y: Tensor) -> Tensor:
         _refuse(y, y != y.round(), "multinomial loss needs whole-number labels")
@@ -111,6 +133,11 @@ class Multinomial(Loss):
         """The second result is p; a row's Hessian is diag(p) − ppᵀ."""
         p = eta.softmax(-2)
         return p - y, p
+
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+        log_p = eta.log_softmax(-2)
+        relative = move - (log_p.exp() * move).sum(-2, keepdim=True)
+        return ((relative >= -1) | ((log_p < _FAINT) & (y == 0))).all(-2)
 
     def offset(self, y: Tensor) -> Tensor:
         return torch.zeros_like(y[0])

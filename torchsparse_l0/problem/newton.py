@@ -1,6 +1,7 @@
 """Projected Newton's method on a batch of small problems."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,12 +10,17 @@ from torch import Tensor
 from .base import Restricted
 
 _MAX_STEPS = 100
-_MAX_CUTS = 40
+_MAX_CUTS, _CUT = 40, 0.3
+_ARMIJO = 1e-4
+_DAMPING = 100  # times the rounding error, on a Hessian with a unit diagonal
+_DAMPED_SHARE = 1e-3  # of the decrement, above which the damping hides how far the minimum is
+_HOPE = 2.0  # decrements that a fit is guessed to gain at the most
 
 
 class Minimum(NamedTuple):
     x: Tensor
     value: Tensor
+    floor: Tensor  # no point within the bounds is lower; -inf where that has not been shown
 
 
 def equilibrate(hessian: Tensor, damping: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,10 +45,80 @@ def equilibrate(hessian: Tensor, damping: float) -> tuple[Tensor, Tensor, Tensor
 
 
 def newton_step(gradient: Tensor, hessian: Tensor) -> Tensor:
-    _, factor, scale = equilibrate(hessian, 100 * torch.finfo(hessian.dtype).eps)
+    _, factor, scale = equilibrate(hessian, _DAMPING * torch.finfo(hessian.dtype).eps)
     return -(
         torch.cholesky_solve((gradient / scale)[..., None], factor)[..., 0] / scale
     ).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def bounded_step(
+    gradient: Tensor, hessian: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A step that lowers the quadratic model within [lower, upper], which must hold zero.
+
+    A variable that meets a bound stays there, and the others go on to their minimum. Also returns
+    the most that one variable would gain by leaving its bound. At zero, the step is the best one.
+    """
+    held = ((lower >= 0) & (gradient >= 0)) | ((upper <= 0) & (gradient <= 0))
+    step, slope, model = torch.zeros_like(gradient), gradient, None
+    going = torch.ones_like(gradient[:, :1], dtype=torch.bool)
+    for _ in range(gradient.shape[1]):
+        free = ~held & going
+        block = (hessian if model is None else model) * (free[:, None] & free[..., None])
+        move = newton_step(slope * free, block) * free
+        edge = torch.where(move > 0, upper, lower)
+        room = torch.where(move != 0, (edge - step) / move, math.inf)
+        share = room.amin(1, keepdim=True)
+        going = share < 1
+        if not going.any():
+            step = step + move
+            break
+        if model is None:
+            matrix, _, scale = equilibrate(block, _DAMPING * torch.finfo(block.dtype).eps)
+            model = matrix * scale[:, None] * scale[..., None]
+        # Stopping at the first bound always descends. Going on along the bounds is often better.
+        first = torch.where(going & (room <= share), edge, step + share.clamp(max=1) * move)
+        along = (step + move).clamp(lower, upper)
+        changes = [(d * (gradient + 0.5 * _times(model, d))).sum(1) for d in (first, along)]
+        is_far = (changes[1] < changes[0])[:, None]
+        held = held | (going & torch.where(is_far, room < 1, room <= share))
+        step = torch.where(is_far, along, first).clamp(lower, upper)
+        slope = gradient + _times(model, step)
+    slope, bend = gradient + _times(hessian, step), hessian.diagonal(dim1=1, dim2=2).abs()
+    inward = held & torch.where(slope < 0, step < upper, step > lower)
+    return step, (inward * slope.square() / bend).nan_to_num(0.0).amax(1)
+
+
+def _search_line(
+    problem: Restricted,
+    at: Minimum,
+    step: Tensor,
+    decrement: Tensor,
+    rounding: Tensor,
+    pending: Tensor,
+    within: Callable[[Tensor], Tensor],
+) -> tuple[Minimum, Tensor]:
+    """Shorten each pending problem's step until its value falls. Also returns which moved.
+
+    No value can confirm a step whose decrement is within `rounding`. It need only not rise.
+    """
+    x, value, moved = at.x, at.value, torch.zeros_like(pending)
+    allowed = torch.where(decrement <= rounding, rounding, 0)
+    for _ in range(_MAX_CUTS):
+        trial = within(x + step)
+        trial_value = problem.value(trial)
+        falls = trial_value < value - _ARMIJO * decrement + allowed
+        accept = pending & falls & trial_value.isfinite()
+        x, value = torch.where(accept[:, None], trial, x), torch.where(accept, trial_value, value)
+        moved, pending = moved | accept, pending & ~accept & (decrement > rounding)
+        if not pending.any():
+            break
+        step, decrement = _CUT * step, _CUT * decrement
+    return Minimum(x, value, at.floor), moved
 
 
 def minimise(
@@ -51,50 +127,56 @@ def minimise(
     lower: Tensor | None = None,
     upper: Tensor | None = None,
     bars: Tensor | None = None,
+    guess: bool = False,
 ) -> Minimum:
-    """Minimise within the bounds, from x. Equal bounds hold a variable still.
+    """Minimise each problem within the bounds, from x. Equal bounds hold a variable still.
 
-    With `bars`, only the problem that ends furthest below its bar matters, so others are given up
-    once their Newton decrements show that they cannot be that one.
+    A small Newton decrement does not show that the minimum is near: a row far out in a loss's tail
+    can hide the others' curvature. So a convex problem goes on until it has a floor.
+
+    A problem is given up once its floor reaches its entry in `bars`. With `guess`, it is given up
+    sooner, when it seems unlikely to end furthest below its bar.
     """
-    eps = torch.finfo(x.dtype).eps
-    x = x if lower is None else x.clamp(lower, upper)
+
+    def within(point: Tensor) -> Tensor:
+        return point if lower is None else point.clamp(lower, upper)
+
+    eps, x = torch.finfo(x.dtype).eps, within(x)
     value = problem.value(x).nan_to_num(math.inf, math.inf, -math.inf)
+    at = Minimum(x, value, torch.full_like(value, -math.inf) if x.shape[1] else value)
     going = value.isfinite() & (x.shape[1] > 0)
     # Without a minimiser, as with separable classes, the loss only falls by a factor each step.
     negligible = 1e-30 + eps * value.abs()
-    for _ in range(_MAX_STEPS if going.any() else 0):
-        gradient, hessian = problem.derivatives(x)
-        if lower is not None and upper is not None:
-            free = ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
-            gradient, hessian = gradient * free, hessian * (free[:, None] & free[..., None])
-        step = newton_step(gradient, hessian)
-        decrement = -(gradient * step).sum(1)
-        unseen = going & (decrement <= 1e3 * eps * value.abs() + negligible)
-        if unseen.any():  # no value can confirm so small a step, but it settles the last digits
-            short = step.abs().amax(1) <= eps**0.35 * x.abs().amax(1)
-            last = x + step if lower is None else (x + step).clamp(lower, upper)
-            x = torch.where((unseen & short)[:, None], last, x)
-        going &= ~unseen & decrement.isfinite()
-        if bars is not None:
-            going &= value - bars - 2 * decrement < (value - bars).min().clamp(max=0)
-        pending = going.clone()
-        for _ in range(_MAX_CUTS):
-            if not pending.any():
-                break
-            trial = x + step if lower is None else (x + step).clamp(lower, upper)
-            trial_value = problem.value(trial)
-            slope = (gradient * (trial - x)).sum(1).clamp(max=0)
-            accept = pending & (trial_value < value + 1e-4 * slope) & trial_value.isfinite()
-            x, value = (
-                torch.where(accept[:, None], trial, x),
-                torch.where(accept, trial_value, value),
-            )
-            pending &= ~accept & (decrement > 1e3 * eps * value.abs())
-            going &= accept | pending
-            step, decrement = step * 0.3, decrement * torch.where(pending, 0.3, 1)
-        # Convergence is quadratic, so a full step this small leaves nothing to gain.
-        going &= ~pending & (decrement > eps**0.6 * value.abs())
+    for _ in range(_MAX_STEPS):
         if not going.any():
             break
-    return Minimum(x, value)
+        x, value, floor = at
+        gradient, hessian = problem.derivatives(x)
+        rounding = 1e3 * eps * value.abs() + negligible
+        if lower is None or upper is None:
+            step, is_best = newton_step(gradient, hessian), going
+        else:
+            step, unclaimed = bounded_step(gradient, hessian, lower - x, upper - x)
+            is_best = unclaimed <= eps**0.6 * rounding
+        decrement = -(gradient * step).sum(1)
+        going = going & decrement.isfinite()
+        # Convergence is quadratic, so a step this small leaves nothing to gain.
+        last = going & is_best & (decrement <= eps**0.6 * value.abs() + negligible)
+        wanted = last.any() or (bars is not None and not guess)
+        holds = problem.decrement_is_bound(x, step) if wanted else None
+        if holds is not None:
+            length = (hessian.diagonal(dim1=1, dim2=2) * step.square()).sum(1)
+            holds &= last | (_DAMPING * eps * length <= _DAMPED_SHARE * decrement)
+            floor = floor.maximum((value - decrement).where(going & is_best & holds, -math.inf))
+            last &= holds | (value.abs() <= negligible)
+        if bars is not None and guess:
+            going &= value - bars - _HOPE * decrement < (value - bars).min().clamp(max=0)
+        elif bars is not None:
+            going &= floor < bars
+        # A last step settles the final digits, unless it is a long one through a flat region.
+        short = step.abs().amax(1) <= eps**0.35 * x.abs().amax(1)
+        pending = going & (~last | short | (decrement > rounding))
+        at = Minimum(x, value, floor)
+        at, moved = _search_line(problem, at, step, decrement, rounding, pending, within)
+        going = moved & ~last
+    return at

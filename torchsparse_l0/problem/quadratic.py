@@ -16,6 +16,7 @@ class Quadratic(StandardForm):
     def __init__(self, Q: Tensor, p: Tensor, ridge: float, precision: float) -> None:
         """`precision` is the relative rounding error of Q's entries."""
         self.n, self.device, self.dtype, self.p = len(p), p.device, p.dtype, p
+        self.precision = precision
         G = (Q + Q.T).mul_(0.5)
         diagonal = G.diagonal().add_(ridge).clone()
         self.usable, self.norm = diagonal > 0, diagonal.clamp(min=0).sqrt()

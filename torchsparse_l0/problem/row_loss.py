@@ -98,6 +98,11 @@ class RowLoss(Problem):
         pulled = self._pull_back(self._centred_prediction(v) * bend * self.weight)
         return pulled.view_as(v) + self.ridge * v
 
+    def decrement_is_bound(self, eta: Tensor, move: Tensor) -> Tensor | None:
+        """As in `Restricted`, for a step that changes the predictions by `move`."""
+        rows = self.kind.is_dual_feasible(eta, move, self.y)
+        return None if rows is None else (rows | (self.weight == 0)).all(-1)
+
     def weight_size(self) -> float:
         return float(self.centring.total.sqrt())
 
@@ -157,6 +162,9 @@ class Lines:
             :, None, None
         ]
 
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor | None:
+        return self.problem.decrement_is_bound(self.eta + x * self.Z, step * self.Z)
+
 
 class RestrictedRows:
     """A `Restricted` that holds its columns dense, as (batch, variables, m)."""
@@ -175,10 +183,15 @@ class RestrictedRows:
         share = torch.nn.functional.pad(problem.ridge_share[columns], (lead, 0))
         self.share = share.repeat_interleave(problem.classes, 1)
 
-    def _prediction(self, x: Tensor) -> Tensor:
+    def _product(self, x: Tensor) -> Tensor:
         eta = x.unflatten(1, (self.Z.shape[1], self.problem.classes)).mT @ self.Z
-        eta = eta if self.problem.classes > 1 else eta[:, 0]
-        return eta if self.base is None else eta + self.base
+        return eta if self.problem.classes > 1 else eta[:, 0]
+
+    def _prediction(self, x: Tensor) -> Tensor:
+        return self._product(x) if self.base is None else self._product(x) + self.base
+
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor | None:
+        return self.problem.decrement_is_bound(self._prediction(x), self._product(step))
 
     def value(self, x: Tensor) -> Tensor:
         p = self.problem

@@ -1,25 +1,25 @@
 """DEC with refit: exchanges and block steps down to a local optimum, then escapes from it."""
 
 import math
-from itertools import combinations, count
+from itertools import count
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import MAX_BLOCK, dependence_floor
+from ..kernels.common import dependence_floor
 from ..problem.base import Problem, StandardForm
 from ..problem.budget import Budget
 from .escape import Escape
+from .exhaustion import exhaust, is_affordable
 from .newton_search import NewtonSearch
 from .pool import starting_support
+from .result import PROOF_TOLERANCE
 from .run import Outcome, Run
 from .search import Search
 
-# What one epoch would cost anyway buys an exhaustive search of this size.
-_ENUMERATED_COLUMNS = 20
-_EXHAUSTIVE_WORK = 5_000_000
 _SAFE_PIVOT = 0.3  # above it, the normal equations lose too few digits to win back
+_SCAN_ERROR = 16  # rounding errors in the value of a single column
 _PENALTY_STEP, _PENALTY_LEVELS = 2.0, 12
 
 
@@ -84,7 +84,7 @@ def _explore(search: Search) -> str:
     if search.limit == 0:
         return "optimal"
     search.descend()
-    escape = None
+    escape, exhausted = None, False
     for epoch in count():
         if run.expired():
             break
@@ -94,9 +94,11 @@ def _explore(search: Search) -> str:
             return "local_optimum"
         if not run.timed and epoch >= run.effort:
             return "effort"
-        if _exhaust(search, 1 + epoch):
+        if not exhausted and is_affordable(search, 1 + epoch):
+            exhausted, proved = True, exhaust(search)
             search.record()
-            return "optimal"
+            if proved:
+                return "optimal"
         if escape is None:
             search.look_further()
             escape = Escape(search)
@@ -107,30 +109,20 @@ def _explore(search: Search) -> str:
 def _evidently_optimal(search: Search) -> bool:
     """Whether a local optimum must be global."""
     best, floored = search.best, search.problem.nonnegative
+    # A scan compares columns by gains that are each rounded, so it cannot rank near-exact fits.
+    ranked = PROOF_TOLERANCE * abs(best.value) > _SCAN_ERROR * torch.finfo(best.weights.dtype).eps
     if search.lam:  # the scan covers single columns, and any two cost more than the whole value
-        return floored and best.value <= 2 * search.lam and len(best.support) <= 1
-    unconstrained = len(best.support) < search.limit or search.limit == search.problem.max_rank
-    return search.limit == 1 or unconstrained or (floored and best.loss <= search.tolerance)
-
-
-def _exhaust(search: Search, epochs: int) -> bool:
-    """Try every support, if that costs no more than so many epochs. Returns whether it did."""
-    pool, s = search.pool, search.limit
-    n = len(pool.columns)
-    if not pool.complete:
-        return False
-    if n <= min(MAX_BLOCK, _ENUMERATED_COLUMNS + epochs - 1):
-        room = torch.full((1,), s, device=pool.gram.device)
-        floor = dependence_floor(pool.gram.dtype)
-        z = search.kernels.best_support(pool.gram[None], pool.corr[None], room, search.lam, floor)
-        search.offer(z[0].nonzero()[:, 0].cpu().numpy())
-        search.run.n_iter += 1
+        return ranked and floored and best.value <= 2 * search.lam and len(best.support) <= 1
+    if (ranked and search.limit == 1) or (floored and best.loss <= search.tolerance):
         return True
-    # One forward move completes each support of s − 1 columns in the best way.
-    if search.lam or math.comb(n, s - 1) * n > _EXHAUSTIVE_WORK * min(epochs, 4):
-        return False
-    starts = np.array([(*subset, -1) for subset in combinations(range(n), s - 1)])
-    walked = search.walk(starts, 1, frozen=0)
-    for index in np.argsort(walked.value, kind="stable")[:8]:  # rounding may misorder the leaders
-        search.offer(walked.support[index])
-    return True
+    has_room = len(best.support) < search.limit
+    return len(best.support) == search.problem.max_rank or (has_room and _is_stationary(search))
+
+
+def _is_stationary(search: Search) -> bool:
+    """Whether no column could gain, even one that is only just outside the support's span."""
+    problem, best = search.problem, search.best
+    support = torch.as_tensor(best.support, device=problem.device)
+    slope = problem.residual_correlation(support, best.weights).index_fill(0, support, 0)
+    most_gain = 0.5 * float(slope.abs().max()) ** 2 / dependence_floor(problem.dtype)
+    return most_gain <= PROOF_TOLERANCE * abs(best.value)

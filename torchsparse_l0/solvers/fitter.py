@@ -11,6 +11,7 @@ from torch import Tensor
 from ..problem.base import Problem, support_of
 from ..problem.budget import Budget
 from ..problem.newton import minimise
+from .result import PROOF_TOLERANCE
 from .run import Iterate
 
 _BATCH_ENTRIES = 1 << 21
@@ -21,6 +22,7 @@ class Fit(NamedTuple):
     lead: Tensor
     v: Tensor  # (support, classes): the coefficients times their columns' norms
     value: float  # the loss plus the penalty
+    floor: float = -math.inf  # for every support that it was chosen from, with all of it in use
 
 
 class Fitter:
@@ -42,6 +44,8 @@ class Fitter:
         """A point to start fits from. Its value is not computed."""
         support = support_of(w)
         v = w.view(len(w), -1)[support] * self.problem.norm[support, None]
+        if self.problem.classes > 1:  # Newton's steps leave a shift common to all classes alone
+            v = v - v.mean(1, keepdim=True)
         return Fit(support.cpu().numpy(), self.problem.lead_for(w), v, math.inf)
 
     def coef(self, fit: Fit) -> Tensor:
@@ -81,8 +85,8 @@ class Fitter:
     ) -> Fit:
         """The best of the supports, each joined by the kept columns and fitted from `start`.
 
-        It is exact only if it is below `bar`. When fits are too large for one batch, `hasty`
-        settles for the first batch that gets there.
+        It is exact only if it is below `bar`. `hasty` may miss the best: it gives up fits that seem
+        unlikely to get there, and settles for the first batch that does.
         """
         supports = [
             np.union1d(support, self.kept) if len(self.kept) else np.sort(support)
@@ -92,15 +96,21 @@ class Fitter:
         batch = max(
             1, _BATCH_ENTRIES // ((self.problem.rows + width) * (width + 1) * self.problem.classes)
         )
-        best = start._replace(value=math.inf)
+        best, floor = start._replace(value=math.inf), math.inf
         for first in range(0, len(supports), batch):
-            fit = self._best_of_batch(supports[first : first + batch], start, min(bar, best.value))
-            best = fit if fit.value < best.value or first == 0 else best
+            part = supports[first : first + batch]
+            fit = self._best_of_batch(part, start, min(bar, best.value), hasty)
+            best, floor = (
+                fit if fit.value < best.value or first == 0 else best,
+                min(floor, fit.floor),
+            )
             if hasty and best.value < bar:
-                break
-        return best
+                return best._replace(floor=-math.inf)
+        return best._replace(floor=floor)
 
-    def _best_of_batch(self, supports: Sequence[np.ndarray], start: Fit, bar: float) -> Fit:
+    def _best_of_batch(
+        self, supports: Sequence[np.ndarray], start: Fit, bar: float, hasty: bool
+    ) -> Fit:
         problem, lam = self.problem, self.budget.lam
         table = np.full((len(supports), max(map(len, supports))), -1)
         for row, support in zip(table, supports, strict=True):
@@ -112,14 +122,17 @@ class Fitter:
             cold = torch.zeros_like(x)
             x = torch.where((restricted.value(x) <= restricted.value(cold))[:, None], x, cold)
         bounds = self.bounds(columns) if self.budget.box or (table < 0).any() else (None, None)
-        bars = bar - lam * (columns >= 0).sum(1).to(x.dtype) if math.isfinite(bar) else None
-        x, loss = minimise(restricted, x, bounds[0], bounds[1], bars)
+        kept = torch.as_tensor(np.isin(table, self.kept), device=problem.device)
+        # Within bounds, a kept column may end at zero, and then it costs nothing.
+        charged = (columns >= 0) & ~(kept & (bool(self.budget.box) and not hasty))
+        bars = bar - lam * charged.sum(1).to(x.dtype) if math.isfinite(bar) else None
+        x, loss, floor = minimise(restricted, x, bounds[0], bounds[1], bars, hasty)
         v = x[:, problem.lead :].unflatten(1, (table.shape[1], problem.classes))
-        used = v.any(2)
-        value = loss + lam * used.sum(1).to(x.dtype)
+        used, unfinished = v.any(2), floor < loss - PROOF_TOLERANCE * loss.abs()
+        value = loss + lam * (used | (kept & unfinished[:, None])).sum(1).to(x.dtype)
+        floor = floor.clamp(min=0) if problem.nonnegative else floor
+        floor = floor + lam * (used | charged).sum(1).to(x.dtype)
         winner = int(value.argmin())
-        stays = used[winner].cpu().numpy() | np.isin(table[winner], self.kept)
-        lead = x[winner, : problem.lead]
-        return Fit(
-            table[winner][stays], lead, v[winner][torch.as_tensor(stays)], float(value[winner])
-        )
+        stays = (used | kept)[winner].cpu().numpy()
+        point = x[winner, : problem.lead], v[winner][torch.as_tensor(stays)]
+        return Fit(table[winner][stays], *point, float(value[winner]), float(floor.min()))

@@ -63,7 +63,7 @@ def solve_block(
             allowed &= patterns[:, budget.keep[block]].all(1)
         if allowed.any():
             on = patterns[allowed].repeat_interleave(len(c) // k, 1)
-            z, value = minimise(
+            z, value, _ = minimise(
                 Quadratics(Q, c), on * 0.0 * c, lower.where(on, 0), upper.where(on, 0)
             )
             value = value + budget.lam * z.view(len(z), k, -1).any(2).sum(1).to(value)

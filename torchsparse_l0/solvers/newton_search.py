@@ -22,6 +22,7 @@ from .escape import leeway
 from .fitter import Fit, Fitter
 from .model import Model, Move
 from .pool import Pool, starting_support
+from .result import PROOF_TOLERANCE
 from .run import Outcome, Run
 from .screening import exchange_scores
 from .simplex import greedy_move
@@ -32,6 +33,8 @@ _SINGLES = 8  # single moves that are fitted before a point counts as a local op
 _PATTERN_BLOCK = 6  # the largest block whose patterns are solved one by one, without the kernel
 _EXHAUSTIVE_FITS, _EXHAUSTIVE_WORK = 1100, 2e9
 _EFFORT_WORK, _EFFORT_STEPS = 3e9, (10, 120)
+# The share of the empty model's value that counts as zero: for squares, and for a likelihood.
+_EXACT_FIT = (1e-24, 1e-13)
 _NOBODY = np.empty(0, np.int64)
 
 
@@ -61,9 +64,9 @@ class NewtonSearch:
             size = (sizes(start) * problem.norm).cpu().numpy()[free]
             ranked = free[np.argsort(-size, kind="stable")[: self.limit - len(fitter.kept)]]
         self.best = fitter.best([ranked], fitter.at(start))
-        self._solved_below = (
-            1e-13 * self.best.value if problem.nonnegative and init is None else 0.0
-        )
+        empty = fitter.best([_NOBODY], fitter.at(problem.zeros())) if len(ranked) else self.best
+        is_likelihood = problem.convex and not isinstance(problem, StandardForm)
+        self._solved_below = _EXACT_FIT[is_likelihood] * empty.value
         self._offer(self.best)
         current = self._descend(self.best, _NOBODY, wide=False)
         reason = "local_optimum" if run.effort == 0 else self._escape(current)
@@ -75,7 +78,7 @@ class NewtonSearch:
         self.run.record(self.best.value, self.best.support, self.done)
 
     def _solved(self, fit: Fit) -> bool:
-        return self.problem.nonnegative and fit.value <= max(self._solved_below, 1e-25)
+        return self.problem.nonnegative and fit.value <= self._solved_below
 
     def _fit_cost(self, size: int) -> int:
         return (self.problem.rows + 100) * ((size + 1) * self.problem.classes) ** 2
@@ -104,7 +107,7 @@ class NewtonSearch:
         return "effort"
 
     def _exhaust(self) -> bool:
-        """Fit every support, if the loss is convex and there are few. Returns whether it did."""
+        """Fit every support, if there are few. Returns whether their floors prove the best."""
         free = np.setdiff1d(np.arange(self.problem.n), self.fitter.kept)
         room = min(self.limit - len(self.fitter.kept), len(free))
         counts = range(room + 1) if self.budget.lam else [room]
@@ -114,10 +117,11 @@ class NewtonSearch:
         if total > min(_EXHAUSTIVE_FITS, max(1, _EXHAUSTIVE_WORK / self._fit_cost(self.limit))):
             return False
         subsets = chain.from_iterable(combinations(free, count) for count in counts)
-        self._offer(
-            self.fitter.best([np.array(s, np.int64) for s in subsets], self.best, self.best.value)
+        found = self.fitter.best(
+            [np.array(s, np.int64) for s in subsets], self.best, self.best.value
         )
-        return True
+        self._offer(found)
+        return found.floor >= self.best.value - PROOF_TOLERANCE * abs(self.best.value)
 
     def _descend(self, fit: Fit, barred: np.ndarray, wide: bool) -> Fit:
         """Move while some proposal is better. Barred columns stay out until then, not for good."""

@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+PROOF_TOLERANCE = 1e-6  # the share of the objective by which rounding may spoil "optimal"
+
 _MESSAGES = {
     "optimal": "No other support has a lower objective.",
-    "local_optimum": "No single exchange lowers the objective. Raise effort to search beyond it.",
+    "local_optimum": "No exchange that was tried lowers the objective. Raise effort to try more.",
     "effort": "The search made all its moves. Raise effort or set time_limit to search longer.",
     "time_limit": "The time ran out. Raise time_limit to search longer.",
     "converged": "The method met its stopping rule. The default method may find a better support.",
-    "max_iter": "The method was still improving. Raise max_iter or max_passes to let it converge.",
+    "max_iter": "The method had not converged. Raise max_iter or max_passes to let it go on.",
     "separable": "The classes are separable, so larger weights always fit better. Add a ridge.",
     "unbounded": "The loss keeps falling as the coefficients grow. Add a ridge, or bounds.",
     "diverged": "The objective rose, so L is too small. Raise L, or leave it out.",

@@ -16,12 +16,10 @@ from ..logs import check_writer
 from ..problem.base import Problem, support_of
 from ..problem.budget import Budget
 from ..problem.inputs import Format, read_coef, read_problem
-from ..problem.newton import minimise, newton_step
-from ..problem.row_loss import RowLoss
-from .fitter import Fitter
 from .methods import check_serves, pick_solver
 from .result import Result
 from .run import Outcome, Run
+from .unbounded import corrected_reason
 from .walk import walk
 
 
@@ -147,38 +145,16 @@ def _compile(kernels: Kernels, device: torch.device) -> None:
     kernels.best_support(gram[None], gram[:1], one, 0.0, 0.0)
 
 
-def _has_no_minimiser(problem: Problem, budget: Budget, w: Tensor) -> bool:
-    """Whether Newton's method on w's support still takes long steps once the loss has settled."""
-    if problem.name not in ("logistic", "multinomial", "poisson") or not isinstance(
-        problem, RowLoss
-    ):
-        return False
-    if problem.ridge or budget.box is not None:
-        return False
-    fitter = Fitter(problem, budget)
-    fit = fitter.at(w)
-    columns = support_of(w)
-    restricted = problem.restrict(columns[None])
-    x, loss = minimise(restricted, fitter.points(fit, fit.support[None]))
-    step = newton_step(*restricted.derivatives(x))[0, problem.lead :].view(
-        len(columns), problem.classes
-    )
-    moved = problem.Z.take(columns) @ step * (problem.weight > 0)[:, None]
-    flat = problem.name != "poisson" and loss < 1e-9 * problem.centring.total
-    return bool(flat or moved.abs().max() > 0.1)
-
-
 def report(problem: Problem, budget: Budget, outcome: Outcome, run: Run, kind: Format) -> Result:
     """Round to the user's dtype first, so that the objective is that of what they get."""
     coef = outcome.coef if budget.box is None else outcome.coef.clamp(*budget.box)
     coef = coef.to(kind.dtype) + 0.0  # adding zero clears the sign of −0
     if not coef.abs().max().isfinite():
         raise OverflowError(f"The coefficients overflow {kind.dtype}. Pass X in a wider type.")
-    rounded, reason = coef.to(problem.dtype), outcome.stop_reason
+    rounded = coef.to(problem.dtype)
     intercept = problem.intercept(rounded).to(kind.dtype) + 0.0
     objective = float(problem.loss(rounded, intercept) + budget.penalty(rounded)) + problem.offset
-    if reason != "time_limit" and _has_no_minimiser(problem, budget, rounded):
-        reason = "unbounded" if problem.name == "poisson" else "separable"
+    reason = corrected_reason(problem, budget, rounded, outcome.stop_reason)
     history = [max(value, objective) for value in run.history[:-1]] + [objective]
     coef, intercept, support = (kind.export(part) for part in (coef, intercept, support_of(coef)))
     return Result(coef, intercept, support, objective, history, run.n_iter, reason, run.passes)

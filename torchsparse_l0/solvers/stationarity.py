@@ -259,7 +259,7 @@ class _Tester:
             restricted = problem.restrict(
                 torch.cat([block, self.support.expand(len(block), -1)], 1)
             )
-            x, loss = minimise(
+            x, loss, _ = minimise(
                 restricted, x, x.masked_fill(free, -math.inf), x.masked_fill(free, math.inf)
             )
             best = (loss + self.budget.lam * x[:, lead:].count_nonzero(1).to(loss)).argmin()

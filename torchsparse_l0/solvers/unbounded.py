@@ -1,0 +1,91 @@
+"""Whether a loss has no minimiser, so that a result's stop reason must say so."""
+
+import math
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.common import dependence_floor
+from ..problem.base import Problem, Quadratics, support_of
+from ..problem.budget import Budget
+from ..problem.newton import minimise, newton_step
+from ..problem.quadratic import Quadratic
+from ..problem.row_loss import RowLoss
+from .fitter import Fitter
+
+_LONG_STEP = 0.1  # in a prediction
+_NO_LOSS = 1e-9  # for each row
+_MAX_ENTRIES, _BATCH_ENTRIES = 1 << 25, 1 << 21  # of the supports' matrices
+
+
+def corrected_reason(problem: Problem, budget: Budget, w: Tensor, reason: str) -> str:
+    """The reason to report for a solver that stopped at w."""
+    if reason == "time_limit":
+        return reason
+    if isinstance(problem, Quadratic):
+        falls = _has_a_ray(problem, budget, w)
+        unsure = falls is None and reason == "optimal"
+        return "unbounded" if falls else "local_optimum" if unsure else reason
+    if isinstance(problem, RowLoss) and problem.kind.without_minimiser:
+        return problem.kind.without_minimiser if _keeps_moving(problem, budget, w) else reason
+    return reason
+
+
+def _keeps_moving(problem: RowLoss, budget: Budget, w: Tensor) -> bool:
+    """Whether Newton's method on w's support still takes long steps once the loss has settled."""
+    if problem.ridge or budget.box is not None:
+        return False
+    fitter, columns = Fitter(problem, budget), support_of(w)
+    fit, restricted = fitter.at(w), problem.restrict(columns[None])
+    x, loss, _ = minimise(restricted, fitter.points(fit, fit.support[None]))
+    step = newton_step(*restricted.derivatives(x))[0, problem.lead :]
+    moved = problem.Z.take(columns) @ step.view(len(columns), problem.classes)
+    separated = problem.kind.without_minimiser == "separable"
+    if separated and loss < _NO_LOSS * problem.centring.total:
+        return True
+    return bool(moved[problem.weight > 0].abs().max() > _LONG_STEP)
+
+
+def _has_a_ray(problem: Quadratic, budget: Budget, w: Tensor) -> bool | None:
+    """Whether the loss falls without end on some support that the budget allows.
+
+    If Q is singular and p is outside its range, that is as hard as the problem itself. Then a few
+    likely supports are tried, or all if there are few. None means that the question stays open.
+    """
+    n, s, kept = problem.n, budget.s, Fitter(problem, budget).kept
+    everything = np.arange(n)[None]
+    falls, direction = _rays(problem, Budget(n, 0.0), everything)
+    if not falls:
+        return False
+    free, room = np.setdiff1d(everything, kept), s - len(kept)
+    complete = math.comb(len(free), room) * s * s <= _MAX_ENTRIES or s == n
+    chosen: list[Any]
+    if complete:
+        chosen = list(combinations(free, room))
+    else:
+        size = direction[0].abs().cpu().numpy()
+        longest = free[np.argsort(-size[free], kind="stable")]
+        in_use = np.isin(longest, support_of(w).cpu())
+        chosen = [longest[:room], np.r_[longest[in_use], longest[~in_use]][:room]]
+    supports = np.array([[*kept, *columns] for columns in chosen], np.int64)
+    batches = np.array_split(supports, min(len(supports), 1 + supports.size * s // _BATCH_ENTRIES))
+    if s and any(_rays(problem, budget, batch)[0].any() for batch in batches):
+        return True
+    return False if complete else None
+
+
+def _rays(problem: Quadratic, budget: Budget, supports: np.ndarray) -> tuple[Tensor, Tensor]:
+    """For each support, whether only a faint ridge stops the loss from falling, and where it does.
+
+    A ray cannot lead toward a finite bound, so such a bound is moved to zero.
+    """
+    index = torch.as_tensor(supports, device=problem.device)
+    G, c = problem.G[index[..., None], index[:, None]], problem.corr[index]
+    ridge = max(dependence_floor(G.dtype), index.shape[1] * problem.precision)
+    G.diagonal(dim1=1, dim2=2).add_(ridge)
+    lower, upper = (bound.where(bound.isinf(), 0)[index] for bound in budget.bounds(problem.norm))
+    v = minimise(Quadratics(G, c), torch.zeros_like(c), lower, upper).x
+    return 2 * ridge * v.square().sum(1) > (v * c).sum(1), v
