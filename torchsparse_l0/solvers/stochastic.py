@@ -5,7 +5,7 @@ a row's gradient as 1/m of a pass, and its restriction to a block as that block'
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from .run import Outcome, Run
 _CALL_WORK = 50_000_000  # entries touched between checks of the clock and of Ctrl-C
 _GROWTH, _BACK_OFF = 1.15, 0.5
 _WINDOW = 8  # epochs over which progress is judged
+_EXACT_FIT = 1e-24  # the share of the first objective that counts as zero
 
 
 def block_bounds(n: int, blocks: int, j: Any) -> tuple[Any, Any]:
@@ -69,6 +70,12 @@ class Stepper:
     def coef(self) -> Tensor:
         return self.v * self.scale
 
+    def point(self) -> tuple[Tensor, Tensor]:
+        return self.v.clone(), self.intercept.clone()
+
+    def move_to(self, point: tuple[Tensor, Tensor]) -> None:
+        self.v, self.intercept = point[0].clone(), point[1].clone()
+
     def prediction(self) -> Tensor:
         return self.problem.design.product(self.coef) + (
             self.intercept.sum() - self.mean @ self.coef
@@ -100,6 +107,20 @@ class Stepper:
         rows = float(problem.weight.max()) * (width + 1) / batch + float(problem.weight.mean())
         return 1 / (2 * bend * rows + float(self.rows.ridge.max()))
 
+    def coordinate_gain(self) -> float:
+        """About the most that one weight could gain alone, among those that a step can move.
+
+        A small step cannot push a newcomer past the weakest member or the penalty, so other
+        columns count only while they have neither to pass, or the support is empty.
+        """
+        problem, budget, w = self.problem, self.budget, self.coef
+        eta, members = problem.prediction(w), w != 0
+        bend = problem.kind.slopes(eta, problem.y)[1] @ problem.weight / problem.centring.total
+        bend = bend * (1 - problem.ridge_share) + problem.ridge_share
+        gain = (problem.gradient_at(eta, w) * problem.inverse_norm).square() / (2 * bend)
+        has_room = members.sum() < (1 if budget.lam else budget.s)
+        return float(gain.where(members, (gain - budget.lam) * has_room).nan_to_num(0.0).max())
+
     def take_steps(self, samples: np.ndarray, blocks: np.ndarray, lr: float) -> None:
         problem, budget = self.problem, self.budget
         self._kernel.take_steps(
@@ -119,60 +140,102 @@ class Stepper:
         )
 
 
-def _run_epochs(
-    problem: RowLoss,
-    budget: Budget,
-    init: Tensor | None,
-    run: Run,
-    reduced: bool,
-    blocks: int | None,
-    lr: float | None,
-    batch: int,
-    length: int | None,
-    tol: float,
-    max_passes: float,
-) -> Outcome:
+class Settings(NamedTuple):
+    reduced: bool  # whether each epoch starts with a snapshot
+    blocks: int | None
+    lr: float | None
+    batch: int | None
+    length: int | None
+    tol: float
+    max_passes: float
+
+
+class Epochs:
     """A given `lr` is in the data's units, and is halved only if the run diverges.
 
     Without one, columns are normalised. An epoch that lowers the objective lengthens the step, and
-    one that does not is undone and halves it.
+    one that does not is undone and halves it. For SG-HT, and under a penalty, it doubles the batch
+    instead, if that is not given. There, a step short enough for the noise of single rows could no
+    longer bring a column in.
     """
-    stepper = Stepper(problem, budget, problem.start() if init is None else init, lr is None)
-    m, n, rng = problem.rows, problem.n, run.rng
-    parts = min(blocks or 1, n)
-    length = length or math.ceil(m / batch) * (2 * parts if blocks else 1)
-    chunk = max(1, _CALL_WORK // (batch * (n // parts + 1) + 10 * min(budget.s, n)))
-    step, base = lr or stepper.natural_step(batch), run.passes[-1] if run.passes else 0.0
-    lowest = [stepper.objective()]
-    best, passes = (stepper.v.clone(), stepper.intercept.clone()), 0.0
-    while True:
-        run.record(lowest[-1], support_of(best[0]), passes / max(max_passes, 1))
-        run.passes.append(base + passes)
-        stalled = len(lowest) > _WINDOW and lowest[-1 - _WINDOW] - lowest[-1] <= tol * abs(
-            lowest[-1]
-        )
-        # A run that has never improved may only be backing off.
-        stalled &= lowest[-1] < lowest[0] or len(lowest) > 5 * _WINDOW
-        if stalled or run.expired() or passes >= max_passes:
-            reason = "converged" if stalled else "time_limit" if run.expired() else "max_iter"
-            return Outcome(best[0] * stepper.scale, reason)
-        if reduced:
-            stepper.snapshot()
-            passes += 1
-        left = int(rng.integers(length)) if blocks else length
-        run.n_iter += 1
-        while left and not run.expired():
-            count = min(left, chunk)
+
+    def __init__(
+        self, problem: RowLoss, budget: Budget, init: Tensor | None, run: Run, settings: Settings
+    ) -> None:
+        start = problem.start() if init is None else init
+        self.stepper = stepper = Stepper(problem, budget, start, settings.lr is None)
+        self.run, self.settings, self.m, self.n = run, settings, problem.rows, problem.n
+        self.parts, self.batch = min(settings.blocks or 1, self.n), settings.batch or 1
+        self.grows = (budget.lam or not settings.reduced) and not (settings.lr or settings.batch)
+        self.step = settings.lr or stepper.natural_step(self.batch)
+        self.lowest, self.best = [stepper.objective()], stepper.point()
+        self.work = 0  # in gradients of one row on one block, so that it adds up exactly
+
+    @property
+    def passes(self) -> float:
+        return self.work / (self.m * self.parts)
+
+    def follow(self) -> Outcome:
+        run, settings = self.run, self.settings
+        base, snapshot = (run.passes or [0.0])[-1], settings.reduced * self.m * self.parts
+        while True:
+            done = self.passes / max(settings.max_passes, 1)
+            run.record(self.lowest[-1], support_of(self.best[0]), done)
+            run.passes.append(base + self.passes)
+            room = (settings.max_passes * self.m * self.parts - self.work - snapshot) / self.batch
+            converged = self._has_converged()
+            if converged or run.expired() or room < 1:
+                reason = "converged" if converged else "time_limit" if run.expired() else "max_iter"
+                return Outcome(self.best[0] * self.stepper.scale, reason)
+            if snapshot:
+                self.stepper.snapshot()
+                self.work += snapshot
+            self._take_steps(int(min(self._length(), room)))
+            self._judge()
+            run.n_iter += 1
+
+    def _has_converged(self) -> bool:
+        """Progress also stops if the step is far too long or short, so the gradient must agree."""
+        lowest, tol, stepper = self.lowest, self.settings.tol, self.stepper
+        if stepper.problem.nonnegative and lowest[-1] <= _EXACT_FIT * lowest[0] < math.inf:
+            return True
+        if len(lowest) <= _WINDOW or not lowest[-1 - _WINDOW] - lowest[-1] <= tol * abs(lowest[-1]):
+            return False
+        now = stepper.point()
+        stepper.move_to(self.best)
+        gain = stepper.coordinate_gain()
+        stepper.move_to(now)
+        return gain <= tol**0.5 * abs(lowest[-1])
+
+    def _length(self) -> int:
+        """ASBCDHT draws its number of steps, which is at least one."""
+        length, blocked = self.settings.length, self.settings.blocks
+        length = length or math.ceil(self.m / self.batch) * (2 * self.parts if blocked else 1)
+        return max(1, int(self.run.rng.integers(length))) if blocked else length
+
+    def _take_steps(self, left: int) -> None:
+        n, parts, rng = self.n, self.parts, self.run.rng
+        cost = self.batch * (n // parts + 1) + 10 * min(self.stepper.budget.s, n)
+        while left and not self.run.expired():
+            count = min(left, max(1, _CALL_WORK // cost))
             ranges = np.stack(block_bounds(n, parts, rng.integers(parts, size=count)), 1)
-            stepper.take_steps(rng.integers(m, size=(count, batch)), ranges, step)
-            left, passes = left - count, passes + count * batch / (m * parts)
+            samples = rng.integers(self.m, size=(count, self.batch))
+            self.stepper.take_steps(samples, ranges, self.step)
+            left, self.work = left - count, self.work + count * self.batch
+
+    def _judge(self) -> None:
+        """Keep the epoch or undo it, and adapt the step."""
+        stepper, lowest, lr = self.stepper, self.lowest, self.settings.lr
         value = stepper.objective()
         if value <= lowest[-1]:
-            best = stepper.v.clone(), stepper.intercept.clone()
-            step *= 1 if lr else _GROWTH
+            self.best = stepper.point()
+            self.step *= 1 if lr else _GROWTH
         elif lr is None or value > lowest[0] + abs(lowest[0]):
-            stepper.v, stepper.intercept = best[0].clone(), best[1].clone()
-            step *= _BACK_OFF
+            stepper.move_to(self.best)
+            if self.grows and 2 * self.batch <= self.m:
+                self.batch *= 2
+            else:
+                self.step *= _BACK_OFF
         lowest.append(min(value, lowest[-1]))
 
 
@@ -184,14 +247,14 @@ def _method(reduced: bool, blocked: bool) -> Any:
         run: Run,
         *,
         lr: float | None = None,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         blocks: int = 10,
         epoch_length: int | None = None,
         tol: float = 1e-9,
         max_passes: float = 200,
     ) -> Outcome:
-        settings = (blocks if blocked else None, lr, batch_size, epoch_length, tol, max_passes)
-        return _run_epochs(problem, budget, init, run, reduced, *settings)
+        own = (blocks if blocked else None, lr, batch_size, epoch_length, tol, max_passes)
+        return Epochs(problem, budget, init, run, Settings(reduced, *own)).follow()
 
     return method
 
