@@ -32,10 +32,19 @@ def test_the_automatic_grid_runs_from_nothing_to_everything():
     X, y, _ = correlated(40, 7, 7, rho=0.3)
     path = l0.solve_path(X, y, lam="auto")
     sizes = [len(result.support) for result in path]
-    assert sizes == sorted(sizes) and sizes[-1] == 7 and sizes[0] <= 2
+    assert sizes == sorted(sizes) and sizes[-1] == 7 and sizes[0] == 0
     for result in path[::3]:
         assert result.objective == pytest.approx(best_subset(X, y, lam=result.lam))
     assert len(l0.plot_path(path).lines) == 7
+
+
+@pytest.mark.parametrize("keep", [[], [4]])
+@pytest.mark.parametrize("options", [{}, {"thorough": False}, {"method": "htp"}], ids=str)
+def test_the_automatic_grid_starts_empty_where_columns_pay_only_together(keep, options):
+    X = correlated(40, 6, 1, rho=0.99)[0]
+    path = l0.solve_path(X, X[:, 0] - X[:, 1], lam="auto", keep=keep, **options)
+    assert path[0].support.tolist() == keep and len(path[1].support) > len(keep)
+    np.testing.assert_allclose(np.diff(np.log([result.lam for result in path])), np.log(0.75))
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,17 @@ class Entry(NamedTuple):
         size = len(self.support)
         return self.loss + budget.lam * size if size <= budget.s else np.inf
 
+    def adopting(self, other: "Entry", budget: Budget) -> "Entry":
+        """With the point of another budget's entry, if that is better under this one."""
+        objective = other.objective(budget)
+        if not objective < self.objective(budget):
+            return self
+        point = {key: copy.deepcopy(getattr(other.result, key)) for key in _POINT}
+        history = [*self.result.history[:-1], objective]
+        return other._replace(
+            result=replace(self.result, **point, objective=objective, history=history)
+        )
+
 
 class Path:
     """The best entry so far for each budget, from the tightest to the loosest."""
@@ -98,20 +109,17 @@ class Path:
         for index in range(1, count):
             self.improve(index, index - 1)
 
+    def best(self, index: int) -> Entry:
+        """The best of all the entries under one budget. Its own wins a tie."""
+        objective = partial(Entry.objective, budget=self.budgets[index])
+        return min([self.entries[index], *self.entries], key=objective)
+
     def results(self) -> list[Result]:
         """Each budget takes the best entry that it allows, so the loss never rises with s."""
-        results = []
-        for budget, own in zip(self.budgets, self.entries, strict=True):
-            entry = min([own, *self.entries], key=partial(Entry.objective, budget=budget))
-            if entry is not own:
-                objective = entry.objective(budget)
-                point = {key: copy.deepcopy(getattr(entry.result, key)) for key in _POINT}
-                history = [*own.result.history[:-1], objective]
-                entry = entry._replace(
-                    result=replace(own.result, **point, objective=objective, history=history)
-                )
-            results.append(entry.result)
-        return results
+        return [
+            own.adopting(self.best(index), budget).result
+            for index, (budget, own) in enumerate(zip(self.budgets, self.entries, strict=True))
+        ]
 
 
 def solve_path(
@@ -179,8 +187,8 @@ def solve_path(
                     Budget(*pair).constrained(lower, upper, keep, problem.norm) for pair in ordered
                 ]:
                     path.append(budget, thorough, len(ordered))
-            if thorough:
-                path.pass_down_and_up()
+                if thorough:
+                    path.pass_down_and_up()
     found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(), strict=True))
     labels = values or [pair[1] for pair in wanted]
     return [
@@ -201,7 +209,7 @@ def _listed(name: str, values: Any) -> Sequence[Any]:
 
 
 def _automatic(path: Path, rules: Budget, cold: bool) -> None:
-    """Penalties from just above what the first free column gains."""
+    """Penalties from one at which no free column is in use."""
     problem = path.problem
     kept = 0 if rules.keep is None else int(rules.keep.sum())
     none, one = (
@@ -213,3 +221,10 @@ def _automatic(path: Path, rules: Budget, cold: bool) -> None:
         path.append(replace(rules, lam=abs(lam) * _AUTO_RATIO**step), cold, _AUTO_POINTS)
         if len(path.entries[-1].support) >= most:
             break
+    if cold:
+        path.pass_down_and_up()
+    # Columns can gain more together than any does alone, so the first penalty may be too low.
+    while len(path.best(0).support) > kept:
+        budget = replace(rules, lam=path.budgets[0].lam / _AUTO_RATIO)
+        path.entries.insert(0, path.solve(budget, None, 0).adopting(none, budget))
+        path.budgets.insert(0, budget)
