@@ -80,7 +80,7 @@ def test_every_method_finds_a_clear_support_with_its_defaults(loss, options, spa
         ROW_LOSSES[loss](X @ result.coef + result.intercept, y).sum()
     )
     assert result.objective == pytest.approx(by_scipy(loss, X, y, result.support), rel=0.02)
-    assert result.history == sorted(result.history, reverse=True)
+    assert result.history[0] == pytest.approx(by_scipy(loss, X, y, []))
 
 
 @pytest.mark.parametrize("options", GENERAL)

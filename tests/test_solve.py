@@ -104,8 +104,8 @@ def test_the_result_is_consistent(options, budget):
     assert result.objective == pytest.approx(loss / 2 + budget.get("lam", 0) * len(result.support))
     assert result.support.tolist() == np.flatnonzero(result.coef).tolist()
     assert 0 < len(result.support) <= budget.get("s", 60)
-    assert result.history == sorted(result.history, reverse=True)
-    assert result.history[-1] == result.objective and result.message
+    empty = 0.5 * weights @ (y - np.average(y, weights=weights)) ** 2
+    assert result.history[0] == pytest.approx(empty) and result.message
     np.testing.assert_array_equal(X, copy)
 
 

@@ -83,7 +83,18 @@ def test_a_step_that_diverges_is_backed_off(method):
 
 @pytest.mark.parametrize("method", ["iht", "htp", "partial_simplex", "svrg_ht"])
 def test_restarts_find_better_local_optima(method):
-    X, y, _ = correlated(20, 25, 12, seed=1, rho=0.9)
-    once, often = (l0.solve(X, y, s=3, method=method, restarts=count) for count in (0, 12))
-    assert often.objective <= once.objective and often.n_iter > once.n_iter
-    assert often.history == sorted(often.history, reverse=True)
+    problems = [correlated(20, 25, 12, seed, rho=0.9)[:2] for seed in range(3)]
+    once, often = (
+        sum(l0.solve(X, y, s=3, method=method, restarts=count).objective for X, y in problems)
+        for count in (0, 6)
+    )
+    assert often < 0.95 * once
+
+
+@pytest.mark.parametrize("method", ["iht", "htp", "omp", "greedy_simplex"])
+def test_history_has_the_objectives_of_shorter_runs(method):
+    X, y, _ = correlated(40, 30, 8, rho=0.9)
+    history = l0.solve(X, y, s=6, method=method).history
+    for count in (1, 2):
+        shorter = {"s": count} if method == "omp" else {"s": 6, "max_iter": count}
+        assert history[count] == pytest.approx(l0.solve(X, y, method=method, **shorter).objective)
