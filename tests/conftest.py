@@ -38,7 +38,9 @@ class Backend:
     params=[
         ("cpu", "cpu"),
         ("torch", "cpu"),
-        pytest.param(("triton", "cuda" if CUDA else "cpu"), marks=needs_triton),
+        pytest.param(("triton", "cuda"), marks=needs_triton)
+        if CUDA
+        else pytest.param(("triton", "cpu"), marks=[needs_triton, pytest.mark.slow]),
         *([("torch", "cuda")] if CUDA else []),
     ],
     ids="-".join,

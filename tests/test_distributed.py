@@ -14,6 +14,8 @@ from .training import KINDS, assert_equal, groups, make, network, train, weights
 
 SHARDED_KINDS = ["dec", "iht", "svrg", "asbcdht"]
 
+pytestmark = pytest.mark.slow
+
 
 def data_parallel(rank, _):
     for kind in KINDS:

@@ -29,6 +29,7 @@ def test_an_example_runs(command, printed, written, tmp_path, monkeypatch, capsy
     assert written is None or list(tmp_path.glob(written))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--fsdp"]])
 def test_the_torchrun_example(flags):
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]

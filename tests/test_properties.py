@@ -12,7 +12,9 @@ from torchsparse_l0.problem.newton import minimise
 from .awkward import cases
 from .oracles import subsets
 
-each_loss = pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "multinomial"])
+each_loss = pytest.mark.parametrize(
+    "loss", ["squared", "logistic", "poisson", pytest.param("multinomial", marks=pytest.mark.slow)]
+)
 # "dominant" is left out: with an offset too, float64 could not hold its predictions.
 KINDS = ["heavy", "collinear", "repeated", "outlier", "indicators"]
 

@@ -195,5 +195,6 @@ def shared_pruning(rank, _):
         l0.prune_model(model, [X / (1 - rank)], s=1)
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(tmp_path):
     on_two_ranks(shared_pruning, tmp_path)

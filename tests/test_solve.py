@@ -105,6 +105,8 @@ def test_the_result_is_consistent(options, budget):
     assert result.support.tolist() == np.flatnonzero(result.coef).tolist()
     assert 0 < len(result.support) <= budget.get("s", 60)
     empty = 0.5 * weights @ (y - np.average(y, weights=weights)) ** 2
+    if "refit" in options:  # under a penalty, the paper's DEC starts with every weight tiny
+        empty += 60 * budget.get("lam", 0)
     assert result.history[0] == pytest.approx(empty) and result.message
     np.testing.assert_array_equal(X, copy)
 

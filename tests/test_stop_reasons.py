@@ -20,6 +20,7 @@ def best_by_qr(X, y, s):
     return 0.5 * np.square(y - (Q @ (y @ Q)[..., None])[..., 0]).sum(1).min()
 
 
+@pytest.mark.slow
 def test_heavy_tailed_logistic_problems_reach_the_optimum_that_they_claim():
     for seed in range(12):
         case = make_case("logistic", seed, "heavy", 25, 0, 0, 0.3, 3, 1e-3, True, 0, False, False)

@@ -21,6 +21,7 @@ def run_compiled(code):
 
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.mark.slow
 def test_every_kernel_compiles_without_spills(target):
     built = run_compiled(f"for b in builds(TARGETS['{target}']): print(b.kernel + '!' * b.spilled)")
     folder = Path(__file__).parents[1] / "kernels" / "triton"
