@@ -1,11 +1,14 @@
 """A general quadratic, given by its matrix."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..kernels.common import dependence_floor
 from .base import Quadratics, Restricted, StandardForm, submatrix
+from .newton import minimise
 
 
 class Quadratic(StandardForm):
@@ -37,6 +40,24 @@ class Quadratic(StandardForm):
         corr = -p * self.inverse_norm
         self.unit = float(corr.abs().max()) or 1.0
         self.corr, self.max_rank = corr / self.unit, int(self.usable.sum())
+
+    def rays(self, supports: Tensor, box: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+        """For each support, whether only a faint ridge stops the loss from falling, and where.
+
+        A ray cannot lead toward a finite bound, so such a bound is moved to zero.
+        """
+        G, c = self.G[supports[..., None], supports[:, None]], self.corr[supports]
+        ridge = max(dependence_floor(self.dtype), supports.shape[1] * self.precision)
+        G.diagonal(dim1=1, dim2=2).add_(ridge)
+        lower, upper = (b.where(b.isinf(), 0)[supports] for b in box) if box else (None, None)
+        v = minimise(Quadratics(G, c), torch.zeros_like(c), lower, upper).x
+        return 2 * ridge * v.square().sum(1) > (v * c).sum(1), v
+
+    @cached_property
+    def ray(self) -> Tensor | None:
+        """A direction in which the loss falls without end, if there is no budget to stop it."""
+        falls, v = self.rays(torch.arange(self.n, device=self.device)[None], None)
+        return v[0] if falls else None
 
     def hessian_product(self, w: Tensor, v: Tensor) -> Tensor:
         return self.norm * (self.G @ (self.norm * v))

@@ -60,7 +60,8 @@ def _by_gram(search: Search) -> float:
     n, gram = len(pool.columns), pool.gram.clone()
     margin = _MARGIN * s * torch.finfo(gram.dtype).eps
     gram.diagonal().mul_(1 - margin)
-    if search.lam or n <= _ENUMERATED_COLUMNS or math.comb(n, s - 1) * n > 1 << n:
+    many = search.lam or math.comb(n, s - 1) * n > _EXHAUSTIVE_WORK
+    if n <= (MAX_BLOCK if many else _ENUMERATED_COLUMNS):
         room, floor = torch.full((1,), s, device=gram.device), dependence_floor(gram.dtype)
         z = search.kernels.best_support(gram[None], pool.corr[None], room, search.lam, floor)[0]
         search.offer(support := z.nonzero()[:, 0].cpu().numpy())

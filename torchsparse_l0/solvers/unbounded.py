@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import dependence_floor
-from ..problem.base import Problem, Quadratics, support_of
+from ..problem.base import Problem, support_of
 from ..problem.budget import Budget
 from ..problem.newton import minimise, newton_step
 from ..problem.quadratic import Quadratic
@@ -55,37 +54,21 @@ def _has_a_ray(problem: Quadratic, budget: Budget, w: Tensor) -> bool | None:
     If Q is singular and p is outside its range, that is as hard as the problem itself. Then a few
     likely supports are tried, or all if there are few. None means that the question stays open.
     """
-    n, s, kept = problem.n, budget.s, Fitter(problem, budget).kept
-    everything = np.arange(n)[None]
-    falls, direction = _rays(problem, Budget(n, 0.0), everything)
-    if not falls:
+    if problem.ray is None:
         return False
-    free, room = np.setdiff1d(everything, kept), s - len(kept)
+    n, s, kept = problem.n, budget.s, Fitter(problem, budget).kept
+    free, room = np.setdiff1d(np.arange(n), kept), s - len(kept)
     complete = math.comb(len(free), room) * s * s <= _MAX_ENTRIES or s == n
     chosen: list[Any]
     if complete:
         chosen = list(combinations(free, room))
     else:
-        size = direction[0].abs().cpu().numpy()
+        size = problem.ray.abs().cpu().numpy()
         longest = free[np.argsort(-size[free], kind="stable")]
         in_use = np.isin(longest, support_of(w).cpu())
         chosen = [longest[:room], np.r_[longest[in_use], longest[~in_use]][:room]]
-    supports = np.array([[*kept, *columns] for columns in chosen], np.int64)
-    batches = np.array_split(supports, min(len(supports), 1 + supports.size * s // _BATCH_ENTRIES))
-    if s and any(_rays(problem, budget, batch)[0].any() for batch in batches):
+    supports = torch.tensor([[*kept, *columns] for columns in chosen], device=problem.device)
+    batches = supports.split(1 + _BATCH_ENTRIES // s**2) if s else ()
+    if any(problem.rays(batch, budget.box)[0].any() for batch in batches):
         return True
     return False if complete else None
-
-
-def _rays(problem: Quadratic, budget: Budget, supports: np.ndarray) -> tuple[Tensor, Tensor]:
-    """For each support, whether only a faint ridge stops the loss from falling, and where it does.
-
-    A ray cannot lead toward a finite bound, so such a bound is moved to zero.
-    """
-    index = torch.as_tensor(supports, device=problem.device)
-    G, c = problem.G[index[..., None], index[:, None]], problem.corr[index]
-    ridge = max(dependence_floor(G.dtype), index.shape[1] * problem.precision)
-    G.diagonal(dim1=1, dim2=2).add_(ridge)
-    lower, upper = (bound.where(bound.isinf(), 0)[index] for bound in budget.bounds(problem.norm))
-    v = minimise(Quadratics(G, c), torch.zeros_like(c), lower, upper).x
-    return 2 * ridge * v.square().sum(1) > (v * c).sum(1), v
