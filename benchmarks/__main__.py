@@ -14,7 +14,6 @@ BENCHMARKS = {
     "best_known": "regression",
     "recovery": "regression",
     "large": "regression",
-    "time_to_peer": "regression",
     "ablation": "regression",
     "held_out": "regression",
     "exact": "regression",

@@ -51,8 +51,10 @@ def _by_passes(
 ) -> Iterator[tuple[str, list]]:
     """Each method's result after each number of passes."""
     yield "GraHTP", [l0.solve(X, y, method="htp", max_iter=mark, **model) for mark in marks]
+    yield "IHT", [l0.solve(X, y, method="iht", max_iter=mark, **model) for mark in marks]
     for name, method, batch in (
-        ("SVRG-HT", "svrg_ht", 1),
+        ("SVRG-HT, b=1", "svrg_ht", 1),
+        ("SVRG-HT, b=10", "svrg_ht", 10),
         ("ASBCDHT, b=1", "asbcdht", 1),
         ("ASBCDHT, b=10", "asbcdht", 10),
     ):

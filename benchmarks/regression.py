@@ -3,10 +3,8 @@
 import json
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -43,11 +41,12 @@ def supports(options: Namespace) -> None:
     )
     summary = [
         ["geometric mean, real cases", *geometric_mean(ratios[: len(real)])],
+        ["median, real cases", *np.median(ratios[: len(real)], 0)],
         ["geometric mean, generated cases", *geometric_mean(ratios[len(real) :])],
         ["worst case", *ratios.max(0)],
         ["total seconds", *seconds.values()],
     ]
-    table(["", *methods], summary)
+    table(["summary", *methods], summary)
 
 
 def best_known(options: Namespace) -> None:
@@ -149,30 +148,3 @@ def exact(options: Namespace) -> None:
         return [name, f"{hits} of {len(known[name])}"]
 
     table(["data", "sizes at the optimum"], map(row, ["hitters", "prostate_train"]))
-
-
-def time_to_peer(options: Namespace) -> None:
-    """How soon the search first matches the best peer's objective, on 1,000 columns or more."""
-
-    class Reached(Exception):
-        pass
-
-    def row(case: Case) -> list[Any]:
-        values = {name: case.objective(peer(case)) for name, peer in PEERS.items()}
-        bar = min(values.values()) * (1 + 1e-9)
-
-        def watch(tag: str, value: float, step: int) -> None:
-            if tag == "l0/objective" and value <= bar:
-                raise Reached
-
-        def ours() -> None:
-            with suppress(Reached):
-                dec(case, effort=20, writer=SimpleNamespace(add_scalar=watch))
-
-        best = [name for name in PEERS if values[name] <= bar]
-        mine, *others = race(ours, *(partial(PEERS[name], case) for name in best))
-        return [case.name, case.s, best[np.argmin(others)], 1e3 * min(others), 1e3 * mine]
-
-    cases = [c for c in (*real_cases(options.data), *paper_cases()) if c.X.shape[1] >= 1000]
-    rows = table(["data", "s", "best peer", "its ms", "our ms"], map(row, cases))
-    print(f"Geometric mean speed-up: {geometric_mean([row[3] / row[4] for row in rows]):.2f}\n")

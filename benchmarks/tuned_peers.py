@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from torchsparse_l0.estimators.selection import default_sizes
+
 Fit = tuple[np.ndarray, float]
 
 _TRIES = 6
 
 
 def abess(X: np.ndarray, y: np.ndarray, ridge: bool) -> Fit:
-    """Its `alpha` is half a ridge per row on standardised columns. The grid is ours."""
+    """Its `alpha` is half a ridge per row on standardised columns. The grids are ours."""
     from abess import LinearRegression
 
-    scale, sizes = 1000 / y.std(), range(min(X.shape[1], len(y) // 2, 40) + 1)
+    scale, sizes = 1000 / y.std(), default_sizes(X, y, np.ones(len(y)), "squared", 0, ridge)
     alpha = [0, 0.0015, 0.05, 0.5] if ridge else [0]
     model = LinearRegression(support_size=sizes, alpha=alpha, cv=5, thread=0).fit(X, y * scale)
     return model.coef_ / scale, model.intercept_ / scale
@@ -54,11 +56,11 @@ def l0learn(X: np.ndarray, y: np.ndarray, ridge: bool) -> Fit:
 
 
 def lasso(X: np.ndarray, y: np.ndarray) -> Fit:
-    from sklearn.linear_model import LassoCV
+    from sklearn.linear_model import LassoLarsCV
     from sklearn.preprocessing import StandardScaler
 
     scaler = StandardScaler().fit(X)
-    model = LassoCV(alphas=30, eps=1e-2 if X.shape[1] > len(y) else 1e-3)
+    model = LassoLarsCV(max_iter=2000)  # the whole path: a grid of penalties stops early on spectra
     with warnings.catch_warnings(action="ignore"):
         model.fit(scaler.transform(X), y)
     coef = model.coef_ / scaler.scale_
@@ -70,5 +72,5 @@ TUNED_PEERS: dict[str, Callable[[np.ndarray, np.ndarray], Fit]] = {
     "abess, ridge": partial(abess, ridge=True),
     "L0Learn": partial(l0learn, ridge=False),
     "L0Learn, ridge": partial(l0learn, ridge=True),
-    "`LassoCV`": lasso,
+    "`LassoLarsCV`": lasso,
 }
