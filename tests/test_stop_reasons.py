@@ -153,3 +153,12 @@ def test_under_a_penalty_the_defaults_leave_zero(method, seed):
 def test_sg_ht_finds_a_planted_vector_with_its_defaults(seed):
     X, y, w = correlated(300, 600, 20, seed, rho=0, noise=0.01)
     assert np.linalg.norm(l0.solve(X, y, s=20, method="sg_ht").coef - w) < 0.01 * np.linalg.norm(w)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", ["svrg_ht", "asbcdht"])
+def test_a_long_fall_from_a_wild_start_is_not_convergence(method, seed):
+    X, y, w = correlated(200, 20, 4, seed, rho=0)
+    result = l0.solve(X, y, s=4, method=method, init=1e14 * w, max_passes=2000)
+    assert result.stop_reason == "converged"
+    assert result.objective == pytest.approx(refit_loss(X, y, result.support), rel=1e-3)

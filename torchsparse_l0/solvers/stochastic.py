@@ -19,7 +19,7 @@ from .run import Outcome, Run
 _CALL_WORK = 50_000_000  # entries touched between checks of the clock and of Ctrl-C
 _GROWTH, _BACK_OFF = 1.15, 0.5
 _WINDOW = 8  # epochs over which progress is judged
-_EXACT_FIT = 1e-24  # the share of the first objective that counts as zero
+_EXACT_FIT = 1e-24  # the share of the empty model's objective that counts as zero
 
 
 def block_bounds(n: int, blocks: int, j: Any) -> tuple[Any, Any]:
@@ -107,13 +107,13 @@ class Stepper:
         rows = float(problem.weight.max()) * (width + 1) / batch + float(problem.weight.mean())
         return 1 / (2 * bend * rows + float(self.rows.ridge.max()))
 
-    def coordinate_gain(self) -> float:
-        """About the most that one weight could gain alone, among those that a step can move.
+    def coordinate_gain(self, v: Tensor) -> float:
+        """About the most that one weight could gain alone at v, among those that a step can move.
 
         A small step cannot push a newcomer past the weakest member or the penalty, so other
         columns count only while they have neither to pass, or the support is empty.
         """
-        problem, budget, w = self.problem, self.budget, self.coef
+        problem, budget, w = self.problem, self.budget, v * self.scale
         eta, members = problem.prediction(w), w != 0
         bend = problem.kind.slopes(eta, problem.y)[1] @ problem.weight / problem.centring.total
         bend = bend * (1 - problem.ridge_share) + problem.ridge_share
@@ -169,6 +169,8 @@ class Epochs:
         self.grows = (budget.lam or not settings.reduced) and not (settings.lr or settings.batch)
         self.step = settings.lr or stepper.natural_step(self.batch)
         self.lowest, self.best = [stepper.objective()], stepper.point()
+        empty = problem.loss(problem.zeros(), problem.intercept(problem.zeros()))
+        self.exact_fit = _EXACT_FIT * float(empty) if problem.nonnegative else -math.inf
         self.work = 0  # in gradients of one row on one block, so that it adds up exactly
 
     @property
@@ -197,15 +199,11 @@ class Epochs:
     def _has_converged(self) -> bool:
         """Progress also stops if the step is far too long or short, so the gradient must agree."""
         lowest, tol, stepper = self.lowest, self.settings.tol, self.stepper
-        if stepper.problem.nonnegative and lowest[-1] <= _EXACT_FIT * lowest[0] < math.inf:
+        if lowest[-1] <= self.exact_fit:
             return True
         if len(lowest) <= _WINDOW or not lowest[-1 - _WINDOW] - lowest[-1] <= tol * abs(lowest[-1]):
             return False
-        now = stepper.point()
-        stepper.move_to(self.best)
-        gain = stepper.coordinate_gain()
-        stepper.move_to(now)
-        return gain <= tol**0.5 * abs(lowest[-1])
+        return stepper.coordinate_gain(self.best[0]) <= tol**0.5 * abs(lowest[-1])
 
     def _length(self) -> int:
         """ASBCDHT draws its number of steps, which is at least one."""
