@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .linalg import cholesky_in_place
 from .scaled import Layer
 
 _PENALTIES = (0.12, 1.6)  # first and last, against a unit diagonal
@@ -16,14 +17,15 @@ def admm(layer: Layer, Z: Tensor, levels: int, steps: int) -> Tensor:
     only a few levels, because each needs an inverse and then makes a step one product.
     """
     W, dual = layer.W, torch.zeros_like(Z)
-    previous = _PENALTIES[0]
+    previous, room, gap = _PENALTIES[0], torch.empty_like(layer.G), torch.empty_like(Z)
     for rho in np.geomspace(*_PENALTIES, levels).tolist():
-        shifted = layer.G / rho
-        shifted.diagonal().add_(1)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
+        torch.div(layer.G, rho, out=room).diagonal().add_(1)
+        factor = cholesky_in_place(room)
+        inverse = torch.cholesky_inverse(factor, out=factor)
         dual, previous = dual.mul_(previous / rho), rho
         for _ in range(steps):
-            V = torch.addmm(dual + W, Z.sub(dual).sub_(W), inverse)
+            torch.sub(Z, dual, out=gap).sub_(W)
+            V = dual.add_(W).addmm_(gap, inverse)
             Z = layer.select(V, 1 / rho)
             dual = V.sub_(Z)
     return Z

@@ -1,23 +1,40 @@
 """Pruning one layer."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends import select_kernels
+from ..backends import BACKENDS, select_kernels
 from ..budgets import Budget, check_budget, check_one_budget, kept
-from ..checks import as_tensor, check_choice, check_finite, check_number
-from ..kernels.common import wide_dtype
+from ..checks import as_tensor, check_choice, check_count, check_finite, check_number
 from ..ranks import total
 from .admm import admm
 from .polish import block_steps, exchanges
-from .scaled import Layer
+from .scaled import Layer, Problem
 
 _QUICK, _THOROUGH = (4, 6), (6, 11)  # levels of ADMM's penalty, and steps at each
 _REFIT_STEPS = 8
 _MOVES = 20
+
+
+@dataclass(frozen=True)
+class Settings:
+    effort: float = 1
+    damping: float | None = None
+    backend: str = "auto"
+    keep_zeros: bool = False
+    group: Any = None
+
+    def __post_init__(self) -> None:
+        check_number("effort", self.effort)
+        check_choice("backend", self.backend, BACKENDS)
+        if self.damping is not None:
+            object.__setattr__(
+                self, "damping", check_number("damping", self.damping, positive=True)
+            )
 
 
 def read_budget(shape: torch.Size, scope: str, **budget: Any) -> Budget:
@@ -45,7 +62,9 @@ def prune_layer(
     lam: float | None = None,
     scope: str = "tensor",
     effort: float = 1,
-    damping: float = 1e-3,
+    damping: float | None = None,
+    samples: int | None = None,
+    keep_zeros: bool = False,
     backend: str = "auto",
     process_group: Any = None,
 ) -> Any:
@@ -58,7 +77,10 @@ def prune_layer(
         effort: 0 is a short ADMM run and a refit. Each further unit, rounded up, is a longer run
             and DEC's block steps. More effort never gives a higher error.
         damping: A pull toward W, as a share of the Gram matrix's mean diagonal. It keeps the
-            weights moderate where the inputs say little.
+            weights moderate where the inputs say little. The default is 0.001.
+        samples: The number of rows of X, in place of `damping`. The damping is then chosen from
+            it, for the least error on inputs that X does not hold.
+        keep_zeros: Whether W's zeros must stay zeros.
         backend: "auto", "triton", "cpu" or "torch".
         process_group: Ranks that share the rows. All must pass the same arguments.
 
@@ -81,44 +103,46 @@ def prune_layer(
             "be (outputs, inputs) and (inputs, inputs), of floats."
         )
     budget = read_budget(weights.shape, scope, s=s, lam=lam, sparsity=sparsity, pattern=pattern)
-    rounds, damping = (
-        math.ceil(check_number("effort", effort)),
-        check_number("damping", damping, positive=True),
-    )
-    kernels = select_kernels(backend, weights.device)
+    settings = Settings(effort, damping, backend, keep_zeros, process_group)
+    if samples is not None:
+        samples = check_count("samples", samples, 1)
+        if damping is not None:
+            raise ValueError(f"Give damping={damping} or samples={samples}, which chooses it.")
+    select_kernels(backend, weights.device)
     check_finite("W", weights)
     check_finite("gram", matrix)
-    counts = (
-        weights.reshape(-1, budget.width).count_nonzero(1)
-        if budget.width
-        else weights.count_nonzero()
-    )
-    if budget.s == 0 or (not budget.lam and (counts <= budget.s).all()):
-        result = weights.clone() if budget.s else torch.zeros_like(weights)
+    if within(weights, budget):
+        result = weights.clone()
     else:
-        matrix = matrix.to(weights.device, wide_dtype(weights.device))
-        with torch.autocast(weights.device.type, enabled=False):
-            layer = Layer(
-                weights.contiguous(),
-                (matrix + matrix.T) / 2,
-                damping,
-                budget,
-                kernels,
-                process_group,
-            )
-            result = _restore(layer, _prune(layer, rounds), weights)
+        result = solve(Problem(weights, matrix, budget, samples), settings)
     return result if isinstance(W, Tensor) else result.numpy()
 
 
+def within(W: Tensor, budget: Budget) -> bool:
+    """Whether there is nothing to prune."""
+    counts = W.reshape(-1, budget.width).count_nonzero(1) if budget.width else W.count_nonzero()
+    return not budget.lam and bool((counts <= budget.s).all())
+
+
+def solve(problem: Problem, settings: Settings) -> Tensor:
+    W = problem.W
+    if problem.budget.s == 0:
+        return torch.zeros_like(W)
+    kernels = select_kernels(settings.backend, W.device)
+    with torch.autocast(W.device.type, enabled=False):
+        layer = Layer(problem, settings.damping, settings.keep_zeros, kernels, settings.group)
+        return _restore(layer, _prune(layer, math.ceil(settings.effort)), W)
+
+
+def narrowed(Z: Tensor, dtype: torch.dtype) -> Tensor:
+    """Z in this dtype, where a kept weight stays finite and nonzero."""
+    limits = torch.finfo(dtype)
+    return Z.abs().clamp_(limits.tiny, limits.max).mul_(Z.sign()).add_(0.0).to(dtype)
+
+
 def _prune(layer: Layer, rounds: int) -> Tensor:
-    if not layer.G.isfinite().all() or torch.linalg.cholesky_ex(layer.G).info:
-        raise ValueError(
-            "gram is not positive semidefinite, as XᵀX would be. If it was summed in low "
-            "precision, raise damping."
-        )
-    start = layer.select(layer.W)
-    Z = layer.refit(admm(layer, start, *_QUICK), _REFIT_STEPS)
-    Z = layer.better(Z, start, same_counts=False)
+    Z = layer.refit(admm(layer, layer.select(layer.W), *_QUICK), _REFIT_STEPS)
+    Z = layer.better(Z, layer.select(layer.W), same_counts=False)
     for number in range(rounds):
         levels, steps = _THOROUGH
         Z = layer.better(
@@ -131,12 +155,10 @@ def _prune(layer: Layer, rounds: int) -> Tensor:
 
 
 def _restore(layer: Layer, Z: Tensor, W: Tensor) -> Tensor:
-    """All ranks' rows in W's units and dtype, where a kept weight stays finite and nonzero."""
-    limits = torch.finfo(W.dtype)
-    own = Z / layer.scale * layer.size
-    own = own.abs().clamp(limits.tiny, limits.max) * Z.sign() + 0.0
-    if layer.group is None:
-        return own.to(W.dtype)
-    whole = own.new_zeros(W.shape)
-    whole.tensor_split(layer.group.size())[layer.group.rank()].copy_(own)
-    return total(whole, layer.group).to(W.dtype)
+    """All ranks' rows, in W's units and dtype."""
+    own = Z.to(layer.wide).div_(layer.rows).div_(layer.columns)
+    if layer.group is not None:
+        whole = own.new_zeros(W.shape)
+        layer.own(whole).copy_(own)
+        own = total(whole, layer.group)
+    return narrowed(own, W.dtype)

@@ -14,8 +14,8 @@ _EXCHANGE_WORK = 3  # the most that sweeping supports in may cost, in products w
 
 def _solve_blocks(layer: Layer, Z: Tensor, gradient: Tensor, Q: Tensor) -> Tensor:
     """The exact best weights of one block per row, with the rest frozen."""
-    lam, wide = layer.budget.lam, Z.to(Q.dtype)
-    Q = Q.expand(len(Z), -1, -1).contiguous()
+    lam, wide = layer.budget.lam, Z.to(layer.wide)
+    Q = Q.to(wide).expand(len(Z), -1, -1).contiguous()
     room = Z.count_nonzero(1) if not lam else torch.full((len(Z),), Z.shape[1], device=Z.device)
     z = layer.kernels.best_support(
         Q, (Q @ wide[..., None])[..., 0] - gradient, room, lam, 1e-12
@@ -30,13 +30,14 @@ def _step_within(
     if Z.shape[1] <= _WHOLE_GROUP:
         return _solve_blocks(layer, Z, gradient, G) - Z
     noise = 0.7 + 0.3 * torch.rand(Z.shape[1], generator=jitter).to(Z)
-    merit = torch.where(Z != 0, -1 / (Z.abs() * noise), gradient.abs() * noise)
+    merit = torch.where(Z != 0, Z, gradient).abs_().mul_(noise)
+    torch.where(Z != 0, merit.reciprocal().neg_(), merit, out=merit)
     entering = merit.topk(_BLOCK // 2).indices
     leaving = merit.scatter_(1, entering, torch.inf).topk(_BLOCK // 2, largest=False).indices
     block = torch.cat([entering, leaving], 1)
     old = Z.gather(1, block)
     new = _solve_blocks(layer, old, gradient.gather(1, block), G[block[..., None], block[:, None]])
-    return torch.zeros_like(Z).scatter_(1, block, new - old)
+    return merit.zero_().scatter_(1, block, new - old)
 
 
 def block_steps(layer: Layer, Z: Tensor, seed: int) -> Tensor:
@@ -49,9 +50,10 @@ def block_steps(layer: Layer, Z: Tensor, seed: int) -> Tensor:
         own, before, local = Z[:, part], Z[:, part].clone(), gradient[:, part].clone()
         for first in range(0, own.shape[1], width):
             group, columns = slice(first, first + width), slice(left + first, left + first + width)
-            change = _step_within(
-                layer, own[:, group], local[:, group], layer.wide_gram[columns, columns], jitter
-            )
+            G = layer.G[columns, columns]
+            change = _step_within(layer, own[:, group], local[:, group], G, jitter)
+            if layer.banned is not None:
+                change *= layer.allows(own[:, group] + change, columns)[:, None]
             own[:, group] += change
             if own.shape[1] > width:
                 local.addmm_(change, layer.G[columns, part])
@@ -65,13 +67,11 @@ def exchanges(layer: Layer, Z: Tensor, moves: int) -> Tensor:
     rows = ((counts > 0) & (counts**2 <= max(64**2, _EXCHANGE_WORK * n))).nonzero()[:, 0]
     if not len(rows) or layer.budget.width not in (None, n):
         return Z
-    batch = Batch(
-        layer.kernels, layer.wide_gram, layer.W[rows].to(layer.wide_gram) @ layer.wide_gram
-    )
+    G = layer.G.to(layer.wide)
+    batch = Batch(layer.kernels, G, layer.W[rows].to(G) @ G)
     support, weights, _ = batch.fit(
         batch.exchange(largest_slots(Z[rows], int(counts[rows].max())), moves)
     )
     new = scatter(support, weights, torch.zeros_like(Z[rows]))
-    return Z.index_copy(
-        0, rows, torch.where((new.count_nonzero(1) == counts[rows])[:, None], new, Z[rows])
-    )
+    new = Z.index_copy(0, rows, new)
+    return torch.where(((new.count_nonzero(1) == counts) & layer.allows(new))[:, None], new, Z)

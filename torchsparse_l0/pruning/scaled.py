@@ -1,6 +1,6 @@
 """A layer's pruning problem, with its inputs scaled so that the Gram matrix has a unit diagonal."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -8,32 +8,84 @@ from torch import Tensor
 
 from ..backends import Kernels
 from ..budgets import Budget
+from ..kernels.common import wide_dtype
 from ..ranks import top_mask, total
+from .damping import DEFAULT, from_samples
+from .linalg import cholesky_in_place, symmetric
+
+
+@dataclass(frozen=True)
+class Problem:
+    """min ½·‖diag(importance)·(Z·Xᵀ − W·Xᵀ − E)‖² over Z within the budget.
+
+    X has `samples` rows, gram = XᵀX, and pull = E·X. E is what earlier pruning has cost these
+    outputs.
+    """
+
+    W: Tensor
+    gram: Tensor
+    budget: Budget
+    samples: int | None = None
+    pull: Tensor | None = None
+    importance: Tensor | None = None
 
 
 class Layer:
     """min ½·tr((Z − W)·G·(Z − W)ᵀ) for this rank's rows, where G includes the damping."""
 
     def __init__(
-        self, W: Tensor, gram: Tensor, damping: float, budget: Budget, kernels: Kernels, group: Any
+        self,
+        problem: Problem,
+        damping: float | None,
+        keep_zeros: bool,
+        kernels: Kernels,
+        group: Any,
     ) -> None:
         self.kernels, self.group = kernels, group
-        typical = float(gram.diagonal().mean()) or 1.0
-        damped = gram.diagonal() / typical + damping
-        self.size = float(W.abs().max()) or 1.0
-        self.scale = damped.sqrt()
-        self.wide_gram = gram / typical / self.scale / self.scale[:, None]
-        self.wide_gram.fill_diagonal_(1)
-        dtype = torch.float64 if W.dtype == torch.float64 or damping < 1e-4 else torch.float32
-        if group is not None:
-            W = W.tensor_split(group.size())[group.rank()]
-        self.W, self.G = (W / self.size * self.scale).to(dtype), self.wide_gram.to(dtype)
-        self.damping = (damping / damped).to(dtype)
-        self.budget = replace(budget, lam=budget.lam / typical / self.size**2)
+        W, self.wide = problem.W, wide_dtype(problem.W.device)
+        diagonal = problem.gram.diagonal().to(W.device, self.wide)
+        precise = W.dtype == torch.float64 or (damping or DEFAULT) < 1e-4
+        dtype = self.wide if precise else torch.float32
+        typical, ridge = float(diagonal.mean()) or 1.0, 0.0
+        if damping is None and problem.samples is not None:
+            ridge, added = from_samples(problem.gram, diagonal, problem.samples)
+            # This damping belongs to the estimate of the error, so `errors` keeps it in.
+            self.damping = torch.zeros_like(diagonal, dtype=dtype)
+        else:
+            added = torch.full_like(diagonal, (damping or DEFAULT) * typical)
+            self.damping = (added / (diagonal + added)).to(dtype)
+        root = (diagonal + added).sqrt()
+        self.G = symmetric(problem.gram, 1 / root, dtype).fill_diagonal_(1)
+        factor = cholesky_in_place(self.G.clone())
+
+        size = float(W.abs().max()) or 1.0
+        importance = torch.ones_like(W[:, 0]) if problem.importance is None else problem.importance
+        self.rows = self.own(importance).to(self.wide)[:, None] / size
+        self.columns = root / typical**0.5
+        self.W = self.own(W).contiguous().to(self.wide).mul(self.rows).mul_(self.columns).to(dtype)
+        if problem.pull is not None:
+            pull = (self.own(problem.pull) * self.rows).div_(root * typical**0.5).to(dtype)
+            self.W += torch.cholesky_solve(pull.T, factor).T
+        self.banned = self.own(W) == 0 if keep_zeros else None
+        lam = problem.budget.lam * (1 + ridge) / typical / size**2
+        self.budget = replace(problem.budget, lam=lam)
+
+    def own(self, rows: Tensor) -> Tensor:
+        """This rank's share of the rows."""
+        group = self.group
+        return rows if group is None else rows.tensor_split(group.size())[group.rank()]
+
+    def allows(self, Z: Tensor, columns: slice = slice(None)) -> Tensor:
+        """Which rows leave every zero that must be kept."""
+        if self.banned is None:
+            return Z.new_ones(len(Z), dtype=torch.bool)
+        return ~(self.banned[:, columns] & (Z != 0)).any(1)
 
     def select(self, V: Tensor, step: float = 1.0) -> Tensor:
         """V with the weights outside the budget zeroed."""
         budget = self.budget
+        if self.banned is not None:
+            V = V.masked_fill(self.banned, 0)
         if budget.width is None and self.group is not None:
             return V * top_mask(V.view(-1), budget.s, [V.numel()], self.group).view_as(V)
         rows = V.view(-1, budget.width or V.numel())
@@ -42,9 +94,8 @@ class Layer:
     def errors(self, Z: Tensor) -> Tensor:
         """Each row's objective, without the damping."""
         change = Z - self.W
-        error = (change * (change @ self.G - change * self.damping)).sum(
-            1, dtype=self.wide_gram.dtype
-        )
+        error = (change @ self.G).addcmul_(change, self.damping, value=-1).mul_(change)
+        error = error.sum(1).to(self.wide)
         return 0.5 * error + self.budget.lam * Z.count_nonzero(1)
 
     def better(self, new: Tensor, old: Tensor, same_counts: bool) -> Tensor:
@@ -59,8 +110,9 @@ class Layer:
         mask, Z, tiny = Z.sign().abs_(), Z.clone(), torch.finfo(Z.dtype).tiny
         residual = ((self.W - Z) @ self.G).mul_(mask)
         direction, size = residual.clone(), torch.linalg.vecdot(residual, residual)[:, None]
+        product = torch.empty_like(Z)
         for _ in range(steps):
-            product = (direction @ self.G).mul_(mask)
+            torch.mm(direction, self.G, out=product).mul_(mask)
             bend = torch.linalg.vecdot(direction, product)[:, None]
             alpha = torch.where(bend > tiny, size / bend, 0)
             Z.addcmul_(alpha, direction)
