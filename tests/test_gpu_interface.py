@@ -205,7 +205,7 @@ def test_prune_layer(budget):
 def test_prune_model_and_hold_zeros(monkeypatch):
     if SIMULATED:  # its parameters are of a subclass, which pruning takes for a sign of sharding
         monkeypatch.setattr(
-            "torchsparse_l0.pruning.model.type", lambda _: nn.Parameter, raising=False
+            "torchsparse_l0.pruning.selection.type", lambda _: nn.Parameter, raising=False
         )
 
     def pruned(inputs):

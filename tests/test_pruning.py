@@ -77,6 +77,24 @@ def test_a_bad_gram_matrix_gives_moderate_weights(dtype, spoil):
     assert Z.dtype == dtype and Z.count_nonzero() == 192 and Z.abs().max() < 10 * W.abs().max()
 
 
+@pytest.mark.parametrize("budget", [{"s": 1}, {"lam": 1.0}, {"pattern": (1, 3)}])
+def test_a_zero_that_would_replace_two_weights_is_kept_on_request(budget):
+    X, W = torch.randn(200, 2), torch.tensor([[1.0, 1.0, 0.0]])
+    X = torch.cat([X, X.sum(1, keepdim=True)], 1)
+    free, kept = (l0.prune_layer(W, X.T @ X, keep_zeros=keep, **budget) for keep in (False, True))
+    assert free[0].tolist() == pytest.approx([0, 0, 1], abs=0.01) and kept[0, 2] == 0
+
+
+def test_few_samples_get_the_damping_that_unseen_inputs_need():
+    mixing, W = torch.eye(64) + 0.1 * torch.randn(64, 64), torch.randn(32, 64)
+    X = torch.randn(80, 64) @ mixing
+    plain, chosen = (
+        error(l0.prune_layer(W, X.T @ X, sparsity=0.6, samples=n), W, mixing.T @ mixing)
+        for n in (None, 80)
+    )
+    assert chosen < 0.8 * plain
+
+
 def test_the_baselines_on_a_case_worked_out_in_full():
     W, gram = torch.tensor([[1.0, 2.0]]), torch.tensor([[9.0, 2.0], [2.0, 1.0]])
     assert pruners.magnitude(W, gram, 0.5).tolist() == [[0, 2]]
@@ -108,10 +126,13 @@ def test_each_layer_sees_the_pruned_ones_before_it_and_no_padding(pack):
     model, X, mask = Backwards().double(), torch.randn(6, 9, 8).double(), torch.rand(6, 9) < 0.7
     X[~mask] = 1e6
     dense, real = copy.deepcopy(model), X[mask]
-    report = l0.prune_model(model, map(pack, X.split(4), mask.split(4)), sparsity=0.5, effort=0)
+    batches, options = map(pack, X.split(4), mask.split(4)), {"sparsity": 0.5, "effort": 0}
+    report = l0.prune_model(model, batches, aim="layer", **options)
     for name, inputs in [("first", real), ("last", model.first(real).relu().detach())]:
         W, Z = dense.get_submodule(name).weight, model.get_submodule(name).weight
-        torch.testing.assert_close(Z, l0.prune_layer(W, inputs.T @ inputs, sparsity=0.5, effort=0))
+        torch.testing.assert_close(
+            Z, l0.prune_layer(W, inputs.T @ inputs, samples=len(real), **options)
+        )
         lost = (inputs @ (Z - W).T).square().sum() / (inputs @ W.T).square().sum()
         assert (report.layers[name].sparsity, report.layers[name].error) == (
             0.5,
@@ -121,6 +142,7 @@ def test_each_layer_sees_the_pruned_ones_before_it_and_no_padding(pack):
     assert model.dropout.training and not model.first._forward_pre_hooks
 
 
+@pytest.mark.filterwarnings("ignore:.*left dense")
 def test_shared_and_directly_used_weights_are_handled_or_named():
     block = nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)
     model = nn.Sequential(
@@ -139,14 +161,16 @@ def test_shared_and_directly_used_weights_are_handled_or_named():
 
 
 def test_a_failure_leaves_the_model_as_it_was():
-    model, calls = Backwards(), []
+    model = Backwards()
     before = weights_of(model)
 
     def interrupted(model, batch):
-        calls.append(batch)
-        if len(calls) == 3:  # the trace and the first layer are done
-            raise KeyboardInterrupt
-        model(batch)
+        def check(*_):
+            if not model.first.weight.all():
+                raise KeyboardInterrupt
+
+        with model.dropout.register_forward_hook(check):
+            model(batch)
 
     with pytest.raises(KeyboardInterrupt):
         l0.prune_model(model, [torch.randn(20, 8)], sparsity=0.5, forward=interrupted)

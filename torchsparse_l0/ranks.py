@@ -1,6 +1,7 @@
-"""Sums and exact selection across the ranks of a process group."""
+"""Sums, agreement and exact selection across the ranks of a process group."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -17,6 +18,29 @@ def total(values: Tensor, group: Any) -> Tensor:
     if group is not None:
         dist.all_reduce(values, group=group)
     return values
+
+
+def gathered(value: Any, group: Any) -> list[Any]:
+    """Every rank's value, in order of rank."""
+    values = [value] * (1 if group is None else group.size())
+    if group is not None:
+        dist.all_gather_object(values, value, group)
+    return values
+
+
+@contextmanager
+def agreed(group: Any) -> Iterator[None]:
+    """Let a failure on one rank fail them all, so that none is left waiting for it."""
+    own = None
+    try:
+        yield
+    except Exception as error:
+        if group is None:
+            raise
+        own = error
+    for rank, cause in enumerate(gathered(own and f"{type(own).__name__}: {own}", group)):
+        if cause:
+            raise ValueError(f"Calibration failed on rank {rank}. {cause}") from own
 
 
 def top_mask(x: Tensor, s: int, sizes: Sequence[int], group: Any) -> Tensor:

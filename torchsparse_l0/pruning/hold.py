@@ -1,0 +1,47 @@
+"""Holding a pruned model's zeros while it trains."""
+
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from .matrices import find_matrices
+
+
+def hold_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ExitStack:
+    """Keep the zeros of a model's pruned weights while it trains.
+
+    Args:
+        model: A weight that is all zeros is taken for a fresh adapter, and is left free.
+        optimizer: Any that trains it.
+
+    Returns:
+        A handle. Use it in a `with` statement, or call its `close()`, to let go.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(8, 4))
+        >>> report = prune_model(model, [torch.randn(64, 8)], s=8)
+        >>> with hold_zeros(model, opt := torch.optim.AdamW(model.parameters())):
+        ...     model(torch.randn(5, 8)).sum().backward()
+        ...     opt.step()
+        >>> model[0].weight.count_nonzero()
+        tensor(8)
+    """
+    weights = dict.fromkeys(matrix.weight for matrix in find_matrices(model))
+    masks = {w: w == 0 for w in weights if w.is_leaf and w.any() and not w.all()}
+
+    @torch.no_grad()
+    def restore(*_: Any) -> None:
+        for weight, mask in masks.items():
+            weight.masked_fill_(mask, 0)
+
+    hooks = ExitStack()
+    hooks.enter_context(optimizer.register_step_post_hook(restore))
+    for weight, mask in masks.items():
+        if weight.requires_grad:  # so that clipping and the optimizer's state see only live weights
+            hooks.enter_context(
+                weight.register_hook(partial(torch.masked_fill, mask=mask, value=0))
+            )
+    return hooks
