@@ -14,6 +14,7 @@ from torch import nn
 import torchsparse_l0 as l0
 
 from .conftest import SIMULATED, needs_triton
+from .test_pruning_blocks import Tower, data
 from .training import KINDS, groups, make, network, train
 
 pytestmark = pytest.mark.gpu
@@ -219,6 +220,33 @@ def test_prune_model_and_hold_zeros(monkeypatch):
         return model[0].weight.detach()
 
     assert_close(*both(pruned, X))
+
+
+@pytest.mark.parametrize("options", [{"effort": 0}, {"scope": "global"}])
+def test_one_block_at_a_time_is_on_the_gpu(options):
+    model, batches, most = Tower(2).double(), data(2), []
+    expected = copy.deepcopy(model)
+    l0.prune_model(expected, batches, sparsity=0.5, **options)
+
+    def count(_, args):
+        assert args[0].is_cuda
+        most.append(sum(block.up.weight.is_cuda for block in model.blocks))
+
+    for block in model.blocks:
+        block.up.register_forward_pre_hook(count)
+    l0.prune_model(model, batches, sparsity=0.5, device="cuda", **options)
+    assert max(most) == 1
+    torch.testing.assert_close(model.state_dict(), expected.state_dict())
+
+
+def test_compress_and_decompress():
+    dense = nn.Linear(24, 8).double()
+    l0.prune_model(dense, [X], s=20, effort=0)
+    layer = l0.compress(copy.deepcopy(dense), batch_sizes=[]).to("cuda")
+    assert isinstance(layer, l0.SparseLinear)
+    if not SIMULATED:  # which has no sparse tensors
+        assert_close(layer(X.cuda()), dense(X))
+    assert_close(l0.decompress(layer).weight.detach(), dense.weight.detach())
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from .solvers.solve import solve as solve
     from .solvers.stationarity import Stationarity as Stationarity
     from .solvers.stationarity import stationarity as stationarity
+    from .sparse.linear import SparseLinear as SparseLinear
+    from .sparse.swap import compress as compress
+    from .sparse.swap import decompress as decompress
 
 __version__ = "0.1.0"
 
@@ -43,6 +46,8 @@ _MODULES = {
     "solvers.solve": ["solve"],
     "solvers.stationarity": ["stationarity", "Stationarity"],
     "pruning.model": ["prune_model", "hold_zeros", "PruningReport"],
+    "sparse.linear": ["SparseLinear"],
+    "sparse.swap": ["compress", "decompress"],
     "pruning.layer": ["prune_layer"],
     "dictionary.encode": ["sparse_encode"],
     "dictionary.learning": ["DictionaryLearning"],

@@ -70,9 +70,7 @@ class Sensitivity:
         mean = rows.mean(1, keepdim=True)
         return (rows / mean + _LEAST_IMPORTANCE).sqrt() if bool((mean > 0).all()) else None
 
-    def divided(
-        self, budgets: dict[Matrix, Budget], s: Any, sparsity: Any
-    ) -> dict[Any, Any]:
+    def divided(self, budgets: dict[Matrix, Budget], s: Any, sparsity: Any) -> dict[Any, Any]:
         """A weight on which the output was not seen to depend keeps its even share."""
         sizes = torch.tensor([matrix.weight.numel() for matrix in self._factors])
         whole = int(sizes.sum())

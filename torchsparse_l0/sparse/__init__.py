@@ -1,0 +1,1 @@
+"""Layers that store only their nonzero weights."""
