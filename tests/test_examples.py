@@ -29,6 +29,27 @@ def test_an_example_runs(command, printed, written, tmp_path, monkeypatch, capsy
     assert written is None or list(tmp_path.glob(written))
 
 
+@pytest.mark.parametrize(("kind", "measure"), [("ForCausalLM", "perplexity"), ("Model", "error")])
+def test_the_pruning_example_takes_a_models_folder(kind, measure, tmp_path, monkeypatch, capsys):
+    import transformers as hf
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    text = (ROOT / "docs/pruning.md").read_text()
+    words = {word: i for i, word in enumerate(dict.fromkeys(["?", *text.split()]))}
+    tokenizer = Tokenizer(models.WordLevel(words, "?"))
+    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    hf.PreTrainedTokenizerFast(tokenizer_object=tokenizer, pad_token="?").save_pretrained(tmp_path)
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "num_attention_heads": 2}
+    config = hf.LlamaConfig(vocab_size=len(words), num_hidden_layers=2, **sizes)
+    getattr(hf, f"Llama{kind}")(config).save_pretrained(tmp_path)
+    flags = ["--model", tmp_path, "--text", ROOT / "docs/pruning.md", "--sparsity", 0.5]
+    monkeypatch.setattr(sys, "argv", ["", *map(str, flags), f"--out={tmp_path}/plot.png"])
+    runpy.run_path(str(ROOT / "examples/prune_transformer.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "layers.1.mlp.down_proj: 50.0% zeros" in printed and measure in printed.split("held")[1]
+    assert "lm_head: 50" not in printed and (tmp_path / "plot.png").exists()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--fsdp"]])
 def test_the_torchrun_example(flags):
