@@ -158,6 +158,25 @@ def test_batches_may_take_different_routes(effort):
     assert len(report.layers) == 10 and report.sparsity == 0.5
 
 
+class Choosing(nn.Module):
+    """Its expert takes the five tokens that it likes best, which pruning changes."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.expert = nn.Linear(8, 8), nn.Linear(8, 8)
+
+    def forward(self, x):
+        x = self.first(x).flatten(0, 1)
+        chosen = x[:, 0].topk(5).indices
+        return x.index_add(0, chosen, self.expert(x[chosen]))
+
+
+def test_tokens_that_a_router_picks_are_not_aimed_at_other_tokens():
+    dense, batches = Choosing().double(), data()
+    models = (pruned(dense, batches, aim=aim) for aim in ("model", "layer"))
+    torch.testing.assert_close(*map(weights_of, models))
+
+
 class Noting(Tower):
     """Each batch leaves a value for the blocks, on a module or outside the model."""
 

@@ -20,6 +20,9 @@ Key = tuple[nn.Module, str]  # a module, and its argument that is a mask
 Mark = tuple[Key, ...]  # the masks that describe a tensor; the first that a batch has counts
 Masks = dict[Key, Tensor]  # true for real tokens
 
+# Rows that the data picked, as for an expert. No mask fits them, and pruning may change them.
+ROUTED: Mark = ((nn.Module(), "routed"),)
+
 current_masks: ContextVar[Masks] = ContextVar("current_masks")
 
 _SOURCE_MASKS = ("attention_mask", "src_key_padding_mask", "key_padding_mask")
@@ -36,6 +39,13 @@ _DESCRIBES = {
     "memory_key_padding_mask": ("memory",),
 }
 _TORCH_LAYERS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer, nn.MultiheadAttention)
+_PICKERS = {
+    Tensor.__getitem__,
+    Tensor.index_select,
+    torch.index_select,
+    Tensor.gather,
+    torch.gather,
+}
 # Their result has a row for each row of the first operand, whatever the others are.
 _MIXERS = {
     *(torch.matmul, torch.bmm, torch.mm, Tensor.matmul, Tensor.bmm, Tensor.mm, Tensor.__matmul__),
@@ -124,7 +134,9 @@ class Marks:
         marks = [self._marks[x] for x in operands if x in self._marks]
         if not marks:
             return
-        if function in _MIXERS and not isinstance(operands[0], nn.Parameter):
+        if function in _PICKERS and operands[0] in self._marks and len(marks) > 1:
+            mark = ROUTED if operands[0].is_floating_point() else marks[0]
+        elif function in _MIXERS and not isinstance(operands[0], nn.Parameter):
             mark = self.of(operands[0])
         else:  # a decoder reads its encoder, and never the other way round
             mark = next((m for m in marks if any(n in _TARGET_MASKS for _, n in m)), marks[0])

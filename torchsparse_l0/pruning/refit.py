@@ -70,7 +70,9 @@ class Refit:
         wide = [W.to(torch.promote_types(W.dtype, torch.float32), copy=True) for W in weights]
         masks = [W != 0 for W in weights]
         rates = [_RATE * float(W.abs().sum() / W.count_nonzero().clamp(min=1)) for W in wide]
-        optimizer = torch.optim.Adam([{"params": [W]} for W in wide], betas=_BETAS, eps=1e-12)
+        # Unfused on the CPU, it spends most of its time on square roots of zero.
+        groups, fused = [{"params": [W]} for W in wide], wide[0].is_cpu or None
+        optimizer = torch.optim.Adam(groups, betas=_BETAS, eps=1e-12, fused=fused)
         ranks = 1 if self._group is None else self._group.size()
         count = len(self._passages)
         mean = math.ceil(

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from .calls import Call, main_output, tensors
 from .gates import Gates
 from .matrices import Matrix
-from .padding import Mark, Marks, Masks, current_masks, mask_for, watching_masks
+from .padding import ROUTED, Mark, Marks, Masks, current_masks, mask_for, watching_masks
 
 _ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__iadd__, Tensor.__radd__}
 _PRINT_VALUES = 1024
@@ -82,6 +82,10 @@ class Survey(TorchFunctionMode):
                 "describes, so all of their inputs are calibrated on.",
                 stacklevel=3,
             )
+
+    def is_steady(self, site: nn.Module) -> bool:
+        """Whether a site is known to take the same tokens however the model is pruned."""
+        return ROUTED not in self.inputs.get(site, [ROUTED])
 
     def matches(self, unit: nn.Module, output: Any) -> bool:
         """Whether a unit gave for the first batch what it gave in this plain pass."""

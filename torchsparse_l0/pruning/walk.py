@@ -193,7 +193,7 @@ class Walk:
                 matrix, masks = matrices[call.module], own.stream.masks
                 aims: Iterator[Tensor] = iter(())
                 drift = None
-                if dense and twin and not matrix.routed:
+                if dense and twin and not matrix.routed and self.survey.is_steady(matrix.site):
                     aims = self._dense_inputs(matrices[twin.module], twin, dense.stream.masks)
                     drift = self._drift(stage, own, dense)
                 with own.run.modes.applied(), torch.no_grad():
