@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import torchsparse_l0 as l0
 
-from .measure import geometric_mean, table, timed
+from .measure import extra_memory, geometric_mean, table, timed
 from .pruners import BASELINES, block_by_block, error, sparsegpt, watch_grams
 
 BUDGETS: dict[str, dict[str, Any]] = {
@@ -111,3 +111,20 @@ def prune_whole(_: Namespace) -> None:
         for name, budget in BUDGETS.items()
     )
     table(["zeros", *methods], rows)
+
+
+def prune_memory(_: Namespace) -> None:
+    """Beyond W and the Gram matrix, for one layer of 1524 outputs and 4096 inputs."""
+    torch.manual_seed(0)
+    W, X = torch.randn(1524, 4096), torch.randn(8192, 4096)
+    X += 0.7 * X.roll(1, 1)
+    gram = X.T @ X
+
+    def cell(method: Any, budget: dict[str, Any]) -> int:
+        method(W[:64, :256], gram[:256, :256], **budget)
+        return round(extra_memory(lambda: method(W, gram, **budget)) / 2**20)
+
+    methods: Any = {"SparseGPT": sparsegpt, "`effort=0`": partial(l0.prune_layer, effort=0)}
+    methods |= {"default": l0.prune_layer}
+    rows = ([name, *(cell(m, BUDGETS[name]) for m in methods.values())] for name in ("70%", "2:4"))
+    table(["zeros", *(f"{name}, MiB" for name in methods)], rows)

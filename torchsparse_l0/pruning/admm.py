@@ -7,7 +7,8 @@ from torch import Tensor
 from .linalg import cholesky_in_place
 from .scaled import Layer
 
-_PENALTIES = (0.12, 1.6)  # first and last, against a unit diagonal
+_PENALTIES = (0.2, 1.3)  # first and last, against a unit diagonal
+_OVERSHOOT = 1.5  # going past the dense fit gets further in the same steps
 
 
 def admm(layer: Layer, Z: Tensor, levels: int, steps: int) -> Tensor:
@@ -25,7 +26,8 @@ def admm(layer: Layer, Z: Tensor, levels: int, steps: int) -> Tensor:
         dual, previous = dual.mul_(previous / rho), rho
         for _ in range(steps):
             torch.sub(Z, dual, out=gap).sub_(W)
-            V = dual.add_(W).addmm_(gap, inverse)
+            V = dual.add_(W, alpha=_OVERSHOOT).add_(Z, alpha=1 - _OVERSHOOT)
+            V.addmm_(gap, inverse, alpha=_OVERSHOOT)
             Z = layer.select(V, 1 / rho)
             dual = V.sub_(Z)
     return Z

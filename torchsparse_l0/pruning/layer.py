@@ -16,7 +16,7 @@ from .polish import block_steps, exchanges
 from .scaled import Layer, Problem
 
 _QUICK, _THOROUGH = (4, 6), (6, 11)  # levels of ADMM's penalty, and steps at each
-_REFIT_STEPS = 8
+_QUICK_REFIT_STEPS, _REFIT_STEPS = 4, 8
 _MOVES = 20
 
 
@@ -141,7 +141,7 @@ def narrowed(Z: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _prune(layer: Layer, rounds: int) -> Tensor:
-    Z = layer.refit(admm(layer, layer.select(layer.W), *_QUICK), _REFIT_STEPS)
+    Z = layer.refit(admm(layer, layer.select(layer.W), *_QUICK), _QUICK_REFIT_STEPS)
     Z = layer.better(Z, layer.select(layer.W), same_counts=False)
     for number in range(rounds):
         levels, steps = _THOROUGH
