@@ -72,7 +72,7 @@ def compress_choices(_: Namespace) -> None:
             layer = l0.compress(copy.deepcopy(dense))
         if type(layer) is nn.Linear:
             return "dense"
-        return min(_speedups(dense, n, layer, turn=0.03)[0] for n in (1, 2, 3, 9, 33, 64, 2048))
+        return min(_speedups(dense, n, layer, turn=0.03)[0] for n in (1, 2, 4, 10, 34, 64, 2048))
 
     shares = (0.5, 0.7, 0.8, 0.9, 0.98)
     shapes = [(256, 256), (576, 1536), (1536, 576), (3072, 768), (4096, 4096)]

@@ -1,8 +1,4 @@
-"""The format of a `SparseLinear` in a `state_dict`.
-
-`format` is (version, outputs, inputs). `values` has the nonzeros, row after row. `gaps` has a byte
-for each, the number of zeros before it; a byte of 255 stands for 255 zeros and no value.
-"""
+"""The format of a `SparseLinear` in a `state_dict`, which docs/reference.md describes."""
 
 from collections.abc import Mapping
 

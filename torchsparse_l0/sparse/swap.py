@@ -15,6 +15,7 @@ from ..pruning.matrices import is_conv1d
 from . import stored
 from .linear import SparseLinear
 
+_BATCH_SIZES = (1, 2, 3, 9, 33, 512)  # those between 1 and 512 fill the CPU kernel's tiles worst
 _MARGIN = 0.9  # the most of the dense layer's time that a sparse one may take
 _FEWEST_CALLS, _SECONDS = 3, 0.01  # for which each layer is timed at each size
 _LEVELS = 8  # layers whose nonzeros are within one such part of an octave share a verdict
@@ -34,7 +35,7 @@ def compress(
         model: It is changed in place. Layers with hooks or shared weights stay as they are.
         state_dict: A compressed model's, to load. The layers that it holds as sparse are swapped.
         batch_sizes: The numbers of rows of input, or tokens, at all of which a layer must be
-            faster. The default is (1, 4, 16, 64, 512). With none, it need only be smaller.
+            faster. The default is six sizes from 1 to 512. With none, it need only be smaller.
 
     Returns:
         The model, or the new layer if the model is a single one.
@@ -49,7 +50,7 @@ def compress(
         if batch_sizes is not None:
             raise ValueError("Give batch_sizes or a state_dict, which says what to swap.")
         return _loaded(model, state_dict)
-    given = (1, 4, 16, 64, 512) if batch_sizes is None else batch_sizes
+    given = _BATCH_SIZES if batch_sizes is None else batch_sizes
     sizes = [check_count("Each of batch_sizes", size, 1) for size in given]
     holders = Counter(id(w) for module in model.modules() for w in module.parameters(False))
     swaps: dict[nn.Module, nn.Module] = {}
