@@ -54,6 +54,9 @@ BENCHMARKS = {
     "path": "selection",
     "validated": "selection",
     "support_f1": "selection",
+    "small_models": "small_models",
+    "small_classifiers": "small_models",
+    "ebic_sizes": "small_models",
     "csv_scaling": "selection",
 }
 

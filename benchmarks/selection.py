@@ -19,6 +19,7 @@ from torchsparse_l0.cli import main
 from .measure import extra_memory, geometric_mean, race, table, timed
 from .peers import abess
 from .problems import neighbours, planted, real_cases
+from .small_models import regressor
 from .tuned_peers import TUNED_PEERS, Fit
 
 
@@ -44,12 +45,7 @@ def path(_: Namespace) -> None:
     table([*header, "best size"], map(row, [True, False]))
 
 
-def _ours(X: np.ndarray, y: np.ndarray) -> Fit:
-    model = l0.L0RegressorCV().fit(X, y)
-    return model.coef_, model.intercept_
-
-
-METHODS = {"ours": _ours, **TUNED_PEERS}
+METHODS = {"ours": regressor, **TUNED_PEERS}
 
 
 def validated(options: Namespace) -> None:
@@ -74,7 +70,7 @@ def validated(options: Namespace) -> None:
 
 
 def support_f1(_: Namespace) -> None:
-    """The mean of ten draws, less any on which L0Learn crashed at every try."""
+    """The mean of 30 draws, less any on which L0Learn crashed at every try."""
 
     def f1(rho: float, ratio: float, seed: int) -> list[float]:
         X, y, truth = neighbours(rho, ratio, seed)
@@ -82,7 +78,7 @@ def support_f1(_: Namespace) -> None:
         return [2 * used[truth].sum() / (used.sum() + 10) for used in map(abs, map(np.sign, coefs))]
 
     rows = (
-        [*pair, *np.nanmean([f1(*pair, seed) for seed in range(10)], 0).round(2)]
+        [*pair, *np.nanmean([f1(*pair, seed) for seed in range(30)], 0).round(3)]
         for pair in product((0.35, 0.8), (1, 6))
     )
     table(["correlation", "signal to noise", *METHODS], rows)

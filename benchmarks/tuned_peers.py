@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsparse_l0.estimators.projection import RIDGES
 from torchsparse_l0.estimators.selection import default_sizes
 from torchsparse_l0.objectives.losses import LOSSES
 
@@ -23,7 +24,7 @@ def abess(X: np.ndarray, y: np.ndarray, ridge: bool) -> Fit:
     from abess import LinearRegression
 
     scale, sizes = 1000 / y.std(), default_sizes(X, y, np.ones(len(y)), "squared", 0, ridge)
-    alpha = [0, 0.0015, 0.05, 0.5] if ridge else [0]
+    alpha = [own / 2 for own in RIDGES] if ridge else [0]
     model = LinearRegression(support_size=sizes, alpha=alpha, cv=5, thread=0).fit(X, y * scale)
     return model.coef_ / scale, model.intercept_ / scale
 

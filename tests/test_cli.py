@@ -123,6 +123,7 @@ def test_an_ambiguous_mark_is_named_and_a_flag_settles_it(run):
         ("x,x,y\n1,2,3\n", "2 columns named 'x'"),
         ("x,y\n1,2\n1,inf\n", "inf in row 3"),
         ("x,y\n1,2\n3,4\n5,6\n1,2,3\n", "Row 5"),
+        ("x,y\n" + "1,2\n" * 1500 + "1,2,3\n", "saw 3"),
         ("y\n1\n2\n", "no usable column"),
         ("x,y\n" + "".join(f"w{i % 1100},{i}\n" for i in range(3000)), "1100 levels"),
         (gzip.compress(b"x,y\n1,2\n" * 999)[:-9], "cut short"),
@@ -165,7 +166,7 @@ def test_version_1_predicts_by_name_and_explains_what_it_cannot(run):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"version": 2}, "Upgrade"), ({"coefficients": [1]}, "damaged")]
+    ("change", "message"), [({"version": 3}, "Upgrade"), ({"coefficients": [1]}, "damaged")]
 )
 def test_a_model_that_does_not_fit_is_refused(run, tmp_path, change, message):
     (tmp_path / "model").write_text(json.dumps(json.loads(MODEL.read_text()) | change))

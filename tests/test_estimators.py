@@ -24,6 +24,7 @@ from .oracles import correlated, refit_loss
         l0.L0Regressor(),
         l0.L0Classifier(effort=0),
         l0.L0RegressorCV(s=3, cv=3, ridge=[0.0, 1.0]),
+        l0.L0RegressorCV(s=4, cv=2),
         l0.L0ClassifierCV(s=2, cv=2, ridge=1.0),
     ]
 )

@@ -47,7 +47,7 @@ class Budget:
         """With bounds and kept columns. A bound that excludes zero also keeps its column."""
         if lower is None and upper is None and keep is None:
             return self
-        box, kept = None, _kept_mask(keep, like)
+        box, kept = None, kept_mask(keep, like)
         if lower is not None or upper is not None:
             box = _bound("lower", lower, -torch.inf, like), _bound("upper", upper, torch.inf, like)
             empty = ~(box[0] <= box[1]) | (box[0] == torch.inf) | (box[1] == -torch.inf)
@@ -126,7 +126,7 @@ def _bound(name: str, bound: Any, default: float, like: Tensor) -> Tensor:
     return values.expand_as(like).clone()
 
 
-def _kept_mask(keep: Any, like: Tensor) -> Tensor:
+def kept_mask(keep: Any, like: Tensor) -> Tensor:
     mask, n = np.zeros(len(like), bool), len(like)
     index = np.atleast_1d([] if keep is None else keep.cpu() if isinstance(keep, Tensor) else keep)
     is_mask = index.dtype == bool and index.shape == (n,)

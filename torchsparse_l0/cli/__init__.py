@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-from ..tables.settings import Settings
+from ..tables.settings import Settings, printable
 
 _METHODS = "dec iht htp omp greedy_simplex partial_simplex sg_ht svrg_ht asbcdht".split()  # noqa: SIM905
 
@@ -28,9 +28,23 @@ def _delimiter(text: str) -> str:
 
 def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="CSV or other delimited text, xlsx, Parquet, npz or LIBSVM; also gzipped")
-    add("--target", metavar="COLUMN", help="the column to predict")
+    add(
+        "file", help="CSV or other delimited text, xlsx, Parquet, ARFF, npz or LIBSVM; also gzipped"
+    )
+    add(
+        "--target",
+        metavar="COLUMN",
+        help="what to predict: a name, or 1 for the first, -1 the last",
+    )
     add("--exclude", action="append", default=[], metavar="COLUMN", help="a column to ignore")
+    add("--keep", action="append", default=[], metavar="COLUMN", help="a column to use in any case")
+    add("--weights", metavar="COLUMN", help="the column with each row's weight")
+    add(
+        "--incomplete",
+        choices=["auto", "drop", "fill"],
+        default="auto",
+        help="rows with a missing value (default: drop them if they are at most a tenth)",
+    )
     budget = command.add_mutually_exclusive_group()
     budget.add_argument("-s", type=int, help="the most columns to use (default: choose)")
     budget.add_argument("--lam", type=float, help="the price of a column, instead of -s")
@@ -47,6 +61,7 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("choosing s").add_argument
     add("--criterion", choices=["cv", "aic", "bic", "ebic"], default="cv", help="default: cv")
     add("--folds", type=int, default=5, help="default: 5")
+    add("--groups", metavar="COLUMN", help="rows with one value here stay in one fold or resample")
     add(
         "--rule",
         choices=["smooth", "min", "1se"],
@@ -54,6 +69,13 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
         help="1se prefers fewer columns",
     )
     add = command.add_argument_group("output").add_argument
+    add(
+        "--resamples",
+        type=int,
+        default=0,
+        metavar="N",
+        help="give how often each chosen column is chosen on N random halves of the rows",
+    )
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--save", metavar="MODEL", help="save the model, as JSON, for predict")
     add("--plot", metavar="IMAGE", help="save a plot")
@@ -71,9 +93,13 @@ def _add_predict_flags(command: argparse.ArgumentParser) -> None:
 def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the file (detected unless given)").add_argument
     add("--delimiter", type=_delimiter, help="one character, or tab or space")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row holds the names")
+    add("--unnamed", choices=["first", "last"], help="which columns a short header leaves out")
+    add("--dates", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--missing", action="append", default=[], metavar="TEXT", help="a mark of a missing value")
+    add("--level", action="append", default=[], metavar="TEXT", help="such as NA, if it is a level")
     add("--text", action="append", default=[], metavar="COLUMN", help="a column of categories")
     add("--sheet", help="of a workbook (default: the first)")
     add(
@@ -128,6 +154,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
-        print("error:", *(str(error) if expected else repr(error)).split(), file=sys.stderr)
+        words = (str(error) if expected else repr(error)).split()
+        print("error:", *map(printable, words), file=sys.stderr)
         return 1
     return 0

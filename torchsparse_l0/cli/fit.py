@@ -3,46 +3,62 @@
 import json
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import fields
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..tables.dataset import Dataset, for_fitting
+from ..tables.dataset import Dataset, Roles, for_fitting
 from ..tables.files import read_file
-from ..tables.settings import Settings, notice
+from ..tables.settings import Settings, notice, printable
 from .model import SavedModel, replacing
+
+# What predict needs to read the fitted file again. The recipe has the dates and the levels.
+_READING = ("delimiter", "decimal", "encoding", "missing", "sheet", "header", "unnamed")
 
 
 def _choose_size(data: Dataset, options: Namespace) -> Any:
     from ..estimators.tuned import L0ClassifierCV, L0RegressorCV
 
     keys = ("criterion", "rule", "method", "ridge")
-    settings = {key: getattr(options, key) for key in keys} | {
+    settings: Any = {key: getattr(options, key) for key in keys} | {
         "cv": options.folds,
         "random_state": options.seed,
+        "keep": data.keep or None,
     }
     model = (
         L0ClassifierCV(**settings) if data.classes else L0RegressorCV(loss=data.loss, **settings)
     )
-    return model.fit(data.X, data.y)
+    return model.fit(
+        data.X, data.y, data.weights, data.groups if options.criterion == "cv" else None
+    )
+
+
+def _settings(data: Dataset, options: Namespace, s: int | None) -> dict[str, Any]:
+    given = {key: getattr(options, key) for key in ("lam", "method", "ridge", "effort", "seed")}
+    return given | {"s": s, "loss": data.loss, "keep": data.keep or None, "fit_intercept": True}
+
+
+def _frequencies(data: Dataset, options: Namespace, s: int | None) -> np.ndarray:
+    from ..estimators.stability import selection_frequency
+
+    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    settings = _settings(data, options, s)
+    return selection_frequency(data.X, data.y, weights, data.groups, options.resamples, settings)
 
 
 def _solve(data: Dataset, options: Namespace, s: int | None, init: Any) -> Any:
     from ..solvers.solve import solve
 
-    keys = ("lam", "method", "ridge", "effort", "time_limit", "seed")
-    settings: dict[str, Any] = {key: getattr(options, key) for key in keys} | {
-        "loss": data.loss,
-        "init": init,
-    }
+    settings = _settings(data, options, s) | {"time_limit": options.time_limit, "init": init}
     with ExitStack() as stack:
         if options.logdir:
             from torch.utils.tensorboard import SummaryWriter
 
             settings["writer"] = stack.enter_context(SummaryWriter(options.logdir))
-        return solve(data.X, data.y, s=s, fit_intercept=True, **settings)
+        return solve(data.X, data.y, sample_weight=data.weights, **settings)
 
 
 def _plot(path: str, data: Dataset, chooser: Any, result: Any) -> None:
@@ -54,7 +70,7 @@ def _plot(path: str, data: Dataset, chooser: Any, result: Any) -> None:
     figure = Figure(figsize=(11 if chooser else 6, 4.2), layout="constrained")
     if chooser:
         left, right = figure.subplots(1, 2)
-        plot_path(chooser.path_, [feature.name for feature in data.features], ax=left)
+        plot_path(chooser.path_, [feature.name for feature in data.recipe.features], ax=left)
         chooser.plot_validation(right)
     else:
         figure.add_subplot(xlabel="round", ylabel="objective").plot(result.history, ".-")
@@ -62,41 +78,58 @@ def _plot(path: str, data: Dataset, chooser: Any, result: Any) -> None:
         figure.savefig(draft, format=draft.suffix[1:] or "png")
 
 
-def _describe(model: SavedModel, data: Dataset, result: Any, how: str) -> str:
-    names = [feature.name for feature in model.features] + ["(intercept)"]
+def _describe(model: SavedModel, data: Dataset, result: Any, how: str, shares: Any) -> str:
+    chosen, classes = model.recipe.features, list(map(printable, data.classes))
+    names = [printable(feature.name) for feature in chosen] + ["(intercept)"]
     values = np.append(model.coefficients, model.intercept[None], 0).reshape(len(names), -1)
-    table = pd.DataFrame(
-        values, names, data.classes if data.loss == "multinomial" else ["coefficient"]
-    )
-    aim = f"{data.target} = {data.classes[1]}" if data.loss == "logistic" else data.target
+    table = pd.DataFrame(values, names, classes if data.loss == "multinomial" else ["coefficient"])
+    if shares is not None:
+        table.insert(table.shape[1], "chosen in", [*map("{:.0%}".format, shares), ""], True)
+    aim = printable(data.target) + (f" = {classes[1]}" if data.loss == "logistic" else "")
     return (
-        f"{aim}: {len(model.features)} of {len(data.features)} columns{how}, {len(data.y)} rows, "
+        f"{aim}: {len(chosen)} of {len(data.recipe.features)} columns{how}, {len(data.y)} rows, "
         f"{data.loss} loss\n\n{table.to_string(float_format='{:.6g}'.format)}\n\n"
         f"objective {result.objective:.10g}. {result.message}"
     )
 
 
-def fit(options: Namespace, settings: Settings) -> None:
+def _check_flags(options: Namespace, chooses: bool) -> None:
     if options.plot and find_spec("matplotlib") is None:
         raise ValueError("--plot needs Matplotlib: install this package's plot extra.")
+    if options.resamples < 0:
+        raise ValueError(f"--resamples must not be negative, but it is {options.resamples}.")
+    if options.groups and not options.resamples and not (chooses and options.criterion == "cv"):
+        raise ValueError(
+            "--groups is for cross-validation and --resamples, and this command has neither. To "
+            "leave the column out, give --exclude."
+        )
+
+
+def fit(options: Namespace, settings: Settings) -> None:
+    chooses = options.s is None and options.lam is None
+    _check_flags(options, chooses)
     table = read_file(options.file, settings, [options.target] if options.target else [])
-    data = for_fitting(table, settings, options.target, options.exclude, options.loss)
+    roles = Roles(**{field.name: getattr(options, field.name) for field in fields(Roles)})
+    data = for_fitting(table, settings, roles)
     del table
-    chooser = _choose_size(data, options) if options.s is None and options.lam is None else None
+    if options.s is not None and 0 <= options.s < len(data.keep):
+        raise ValueError(f"-s counts the kept columns too, and --keep gives {len(data.keep)}.")
+    chooser = _choose_size(data, options) if chooses else None
     s, init = (chooser.s_, chooser.result_.coef) if chooser else (options.s, None)
     result = _solve(data, options, s, init)
-    features = [data.features[j] for j in result.support]
-    levels = {f.column: data.levels[f.column] for f in features if f.level is not None}
-    parts = (result.coef[result.support], np.asarray(result.intercept))
-    model = SavedModel(data.target, data.loss, data.classes, levels, features, *parts)
+    shares = _frequencies(data, options, s)[result.support] if options.resamples else None
+    reading = {key: x for key in _READING if (x := getattr(settings, key)) not in (None, [], ())}
+    parts = result.coef[result.support], np.asarray(result.intercept), reading
+    model = SavedModel(
+        data.target, data.loss, data.classes, data.recipe.only(result.support), *parts
+    )
     if options.save:
         model.save(options.save)
     if options.plot:
         _plot(options.plot, data, chooser, result)
     if not options.json:
-        print(
-            _describe(model, data, result, f" (chosen by {options.criterion})" if chooser else "")
-        )
+        how = f" (chosen by {options.criterion})" if chooser else ""
+        print(_describe(model, data, result, how, shares))
         return
     if result.stop_reason in ("separable", "unbounded"):
         notice(result.message)
@@ -105,9 +138,10 @@ def fit(options: Namespace, settings: Settings) -> None:
         "intercept": model.intercept.tolist(),
         "n_rows": len(data.y),
     }
-    summary["coefficients"] = dict(
-        zip((f.name for f in features), model.coefficients.tolist(), strict=True)
-    )
+    names = [feature.name for feature in model.recipe.features]
+    summary["coefficients"] = dict(zip(names, model.coefficients.tolist(), strict=True))
+    if shares is not None:
+        summary["selection_frequency"] = dict(zip(names, shares.tolist(), strict=True))
     summary |= {
         "s": s,
         "loss": data.loss,

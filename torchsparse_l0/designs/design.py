@@ -17,6 +17,15 @@ _GPU_TILE = 1 << 24
 ALL = slice(None)
 
 
+# Torch can neither gather nor subtract these types, so they are copied to ones that hold them.
+_COMPUTABLE = {
+    torch.bool: torch.uint8,
+    torch.uint16: torch.int32,
+    torch.uint32: torch.int64,
+    torch.uint64: torch.float64,
+}
+
+
 class Design:
     """An (m, n) matrix. Results are dense, and in the device's widest float type."""
 
@@ -74,6 +83,7 @@ class DenseDesign(Design):
 
     def __init__(self, X: Tensor) -> None:
         super().__init__(X.shape, X.device)
+        X = X.to(_COMPUTABLE[X.dtype]) if X.dtype in _COMPUTABLE else X
         self.X, by_rows, large = X, X.is_contiguous(), X.numel() >= CACHED_FROM
         self._ready = X.dtype == self.dtype and (by_rows or X.T.is_contiguous())
         self._array = X.numpy() if self.is_cpu and self._ready and by_rows else None

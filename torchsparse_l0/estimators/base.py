@@ -1,5 +1,6 @@
 """What the linear estimators share: reading data, predicting, and selecting features."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,14 @@ import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_is_fitted,
+    validate_data,
+)
 
-from ..checks import check_choice
+from ..budgets import kept_mask
+from ..checks import check_choice, check_count, check_number
 from ..designs.sparse_design import from_torch
 from ..objectives.losses import LOSSES
 from ..solvers.result import Result
@@ -53,7 +59,9 @@ class SparseModel(Versioned, SelectorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
-        """`groups` is for a cross-validation splitter. If this raises, an earlier fit stands."""
+        """Rows of one of the `groups` stay together in folds and resamples. If this raises, an
+        earlier fit stands.
+        """
         before = dict(vars(self))
         X, y, sample_weight, groups = map(readable, (X, y, sample_weight, groups))
         try:
@@ -61,6 +69,12 @@ class SparseModel(Versioned, SelectorMixin, BaseEstimator):
             weight = _check_sample_weight(
                 sample_weight, X, dtype=np.float64, ensure_non_negative=True
             )
+            if groups is not None and np.shape(groups := np.asarray(groups)) != y.shape:
+                raise ValueError(
+                    f"groups has the shape {groups.shape}, but there are {len(y)} rows."
+                )
+            check_count("n_resamples", self.n_resamples)
+            self.__dict__.pop("selection_frequency_", None)
             self.result_ = self._fit(X, *self._targets(y), weight, groups)
         except BaseException:
             self.__dict__ = before
@@ -71,6 +85,21 @@ class SparseModel(Versioned, SelectorMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
         raise NotImplementedError
+
+    def _kept(self) -> np.ndarray:
+        """The places of the features that `keep` gives by place, by name or as a mask."""
+        keep, names = self.keep, list(getattr(self, "feature_names_in_", ()))
+        if isinstance(keep, str | set | frozenset):
+            keep = [keep] if isinstance(keep, str) else list(keep)
+        if np.ndim(keep := readable(keep)) == 1 and any(isinstance(x, str) for x in keep):
+            if unknown := [x for x in keep if isinstance(x, str) and x not in names]:
+                cause = "X has no such column" if names else "X has no names; pass a data frame"
+                raise ValueError(f"keep names {str(unknown[0])!r}, but {cause}.")
+            keep = [names.index(x) if isinstance(x, str) else x for x in keep]
+        return np.flatnonzero(kept_mask(keep, torch.empty(self.n_features_in_, device="cpu")))
+
+    def _weighted(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return weight
 
     def _targets(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         """The targets and the loss, as `solve` takes them."""
@@ -122,6 +151,22 @@ class Classification(ClassifierMixin, SparseModel):
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}; it needs at least two.")
         return codes, "logistic" if len(self.classes_) == 2 else "multinomial"
+
+    def _weighted(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """With `class_weight`, as in scikit-learn."""
+        given, labels = self.class_weight, self.classes_.tolist()
+        if given is None:
+            return weight
+        if not isinstance(given, Mapping):
+            check_choice("class_weight", given, ["balanced"])
+            totals = np.bincount(y, weight)
+            return weight * totals.sum() / np.count_nonzero(totals) / np.where(totals, totals, 1)[y]
+        # A fold may lack a class, so only a dict that also misses one is taken for a mistake.
+        if (unknown := [x for x in given if x not in labels]) and any(
+            x not in given for x in labels
+        ):
+            raise ValueError(f"class_weight names {unknown[0]!r}, but the classes are {labels}.")
+        return weight * np.array([check_number("class_weight", given.get(x, 1)) for x in labels])[y]
 
     def _shaped(self, coef: np.ndarray, intercept: Any) -> tuple[np.ndarray, Any]:
         return np.atleast_2d(coef.T), np.atleast_1d(intercept)

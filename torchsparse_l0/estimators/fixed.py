@@ -1,5 +1,6 @@
 """Estimators with a given budget."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,28 @@ from ..solvers.result import Result
 from ..solvers.solve import solve
 from .base import Classification, Regression, SparseModel
 from .selection import seed_from
+from .stability import selection_frequency
 
 _DEFAULT_S = 5
 
 
 class FixedBudget(SparseModel):
     def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
-        settings = {**self.get_params(), "loss": loss, "sample_weight": weight, "progress": False}
+        settings = self.get_params() | {"loss": loss, "keep": self._kept()}
         if settings["s"] is None and settings["lam"] is None:
             settings["s"] = _DEFAULT_S
-        return solve(X, y, seed=seed_from(settings.pop("random_state")), **settings)
+        settings["seed"], count = (
+            seed_from(settings.pop("random_state")),
+            settings.pop("n_resamples"),
+        )
+        settings.pop("class_weight", None)
+        weight = self._weighted(y, weight)
+        result = solve(X, y, sample_weight=weight, progress=False, **settings)
+        if count:
+            self.selection_frequency_ = selection_frequency(X, y, weight, groups, count, settings)
+        elif groups is not None:
+            warnings.warn("groups is only for resamples here, and n_resamples is 0.", stacklevel=3)
+        return result
 
 
 class L0Regressor(Regression, FixedBudget):
@@ -27,11 +40,14 @@ class L0Regressor(Regression, FixedBudget):
         s, lam: The number of features, by default 5, or a price for each.
         loss: "squared" or "poisson".
         random_state: The seed of the search.
-        ridge, fit_intercept, method, effort, time_limit, lower, upper, keep: As in `solve`.
+        keep: Features to use in any case, by place or by a data frame's names. They count in `s`.
+        n_resamples: If not 0, the fit is repeated on so many random halves of the rows.
+        ridge, fit_intercept, method, effort, time_limit, lower, upper: As in `solve`.
 
     Attributes:
         coef_, intercept_: The model.
         support_: The chosen features, which `transform` keeps.
+        selection_frequency_: With `n_resamples`, the share of the halves that choose each feature.
         result_: The `Result` of the fit.
 
     Example:
@@ -55,6 +71,7 @@ class L0Regressor(Regression, FixedBudget):
         upper: Any = None,
         keep: Any = None,
         random_state: Any = 0,
+        n_resamples: int = 0,
     ) -> None:
         self._store(locals())
 
@@ -64,8 +81,9 @@ class L0Classifier(Classification, FixedBudget):
 
     Args:
         ridge: The default is scikit-learn's C=1. It keeps the weights finite on separable classes.
-        s, lam, fit_intercept, method, effort, time_limit, lower, upper, keep, random_state: As in
-            `L0Regressor`. A feature is in or out for all classes.
+        class_weight: "balanced", or a dict from a label to a factor on its rows' weights.
+        s, lam, fit_intercept, method, effort, time_limit, lower, upper, keep, n_resamples,
+            random_state: As in `L0Regressor`. A feature is in or out for all classes.
 
     Attributes:
         classes_: The sorted labels. The others are those of `L0Regressor`.
@@ -90,5 +108,7 @@ class L0Classifier(Classification, FixedBudget):
         upper: Any = None,
         keep: Any = None,
         random_state: Any = 0,
+        n_resamples: int = 0,
+        class_weight: Any = None,
     ) -> None:
         self._store(locals())

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..solvers.result import Result
+from ..tables.settings import printable
 
 _NAMED = 10
 
@@ -40,17 +41,21 @@ def plot_path(results: Sequence[Result], names: Any = None, *, ax: Any = None) -
     coefs = np.stack([torch.as_tensor(result.coef).cpu().double().numpy() for result in results])
     coefs, order = np.linalg.norm(coefs, axis=2) if coefs.ndim == 3 else coefs, budgets.argsort()
     uses = np.count_nonzero(coefs, 0)
+    named = []
     for rank, j in enumerate(np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]):
-        label = f"x{j}" if names is None else str(names[j]).replace("$", r"\$")
+        label = f"x{j}" if names is None else printable(str(names[j])).replace("$", r"\$")
         style = {"label": label} if rank < _NAMED else {"color": "lightgrey", "zorder": 1}
-        ax.plot(budgets[order], coefs[order, j], ".-", **style)
+        named += ax.plot(budgets[order], coefs[order, j], ".-", **style)[: rank < _NAMED]
     ax.set(
         xlabel="lam" if penalised else "s",
         ylabel="coefficient",
         xscale="log" if penalised else "linear",
     )
-    if uses.any():
-        ax.legend(fontsize="small")
+    if named:  # Matplotlib hides a label that starts with an underscore, unless it is set later
+        lines = list(dict.fromkeys([*named, *ax.get_legend_handles_labels()[0]]))
+        legend = ax.legend(lines, ["x"] * len(lines), fontsize="small")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(line.get_label())
     return ax
 
 

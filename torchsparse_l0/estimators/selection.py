@@ -1,8 +1,8 @@
-"""Scoring a path, on held-out rows or by an information criterion."""
+"""The sizes of a path, its losses and information criteria, and the choice among them."""
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,15 +13,29 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from ..objectives.base import StandardForm
 from ..objectives.losses import LOSSES
-from ..solvers.path import solve_path
 from ..solvers.result import Result
 from .base import is_regression, log_probabilities
 
-CRITERIA, RULES = ("cv", "aic", "bic", "ebic"), ("smooth", "min", "1se")
+CRITERIA, RULES = ("cv", "aic", "bic", "ebic"), ("auto", "projected", "smooth", "min", "1se")
 
 _EVERY_SIZE, _GROWTH = 20, 1.3
+_MOST_REPEATS = 1000
 _LARGEST_LOSS = 1e130  # of a held-out row, so that its square is finite too
 _LEAST_LOG_PROBABILITY = np.log(1e-15)
+
+
+class Rows(NamedTuple):
+    X: Any
+    y: np.ndarray
+    weight: np.ndarray
+    loss: str
+
+    @property
+    def classifies(self) -> bool:
+        return not is_regression(self.loss)
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.X[rows], self.y[rows], self.weight[rows], self.loss)
 
 
 def seed_from(random_state: Any) -> int:
@@ -30,7 +44,7 @@ def seed_from(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(1 << 31))
 
 
-def _distinct_rows(X: Any, y: np.ndarray, weight: np.ndarray) -> int:
+def distinct_rows(X: Any, y: np.ndarray, weight: np.ndarray) -> int:
     """With their targets. Integer weights and repeated rows give the same number."""
     parts = (part[weight > 0] for part in (X @ np.random.default_rng(0).random(X.shape[1]), y))
     mixed, target = (part / (np.ptp(part) or 1) for part in parts)
@@ -46,7 +60,7 @@ def default_sizes(
     """
     room = LOSSES[loss].most_columns
     if not (ridged and issubclass(LOSSES[loss], StandardForm)):
-        room = min(room, max(1, _distinct_rows(X, y, weight) // 2))
+        room = min(room, max(1, distinct_rows(X, y, weight) // 2))
     most = min(X.shape[1], least + room)
     sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
     return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})
@@ -88,34 +102,29 @@ def row_losses(result: Result, X: Any, y: np.ndarray, loss: str, labels: np.ndar
     return -np.where(known, log_probabilities(eta), -np.inf).max(1).clip(min=_LEAST_LOG_PROBABILITY)
 
 
-def fold_losses(
-    X: Any, y: np.ndarray, weight: np.ndarray, train: Any, test: Any, settings: dict[str, Any]
-) -> np.ndarray:
-    """The weighted sum of the held-out losses at each size."""
-    labels, loss = np.unique(y[train]), settings["loss"]
-    if loss == "multinomial" and len(labels) == 1:  # every model would predict that one label
-        return np.full(
-            len(settings["s"]), -_LEAST_LOG_PROBABILITY * weight[test] @ (y[test] != labels[0])
-        )
-    rows, sizes, held_out = X[train], settings["s"], X[test]
-    if not settings["ridge"]:
-        # Any support as large as the rank fits exactly, so the path ends one short of that.
-        rank = _distinct_rows(rows, y[train], weight[train]) - settings["fit_intercept"]
-        if rank < X.shape[1]:
-            sizes = np.minimum(sizes, max(rank - 1, sizes[0]))
-    path = solve_path(rows, y[train], sample_weight=weight[train], **settings | {"s": sizes})
-    return np.array([weight[test] @ row_losses(r, held_out, y[test], loss, labels) for r in path])
+def observations(weight: np.ndarray) -> float:
+    """How many rows the weights stand for, whatever their scale.
+
+    Whole multiples of the smallest weight are repeats. Other weights are relative.
+    """
+    repeats = weight[weight > 0] / weight[weight > 0].min()
+    whole = repeats.max() <= _MOST_REPEATS and np.abs(repeats - repeats.round()).max() < 1e-5
+    return float(repeats.sum() if whole else len(repeats))
 
 
-def information(
-    criterion: str, path: Sequence[Result], X: Any, y: np.ndarray, weight: np.ndarray, loss: str
-) -> np.ndarray:
-    """−2·log-likelihood, up to a constant, plus the criterion's price for the coefficients."""
-    m, n, labels = weight.sum(), X.shape[1], np.unique(y)
+def information(criterion: str, path: Sequence[Result], rows: Rows, m: float) -> np.ndarray:
+    """−2·log-likelihood of m observations, up to a constant, plus a price for the coefficients."""
+    (X, y, weight, loss), n, labels = rows, rows.X.shape[1], np.unique(rows.y)
+    weight = weight * (m / weight.sum())
     misfit = np.array([weight @ row_losses(result, X, y, loss, labels) for result in path])
     sizes = np.array([len(result.support) for result in path])
     if issubclass(LOSSES[loss], StandardForm):  # the variance is fitted too
-        deviance = m * np.log(np.maximum(misfit, 1e-20 * misfit.max() + 1e-300) / m)
+        logs = np.log(np.maximum(misfit, 1e-20 * misfit.max() + 1e-300) / m)
+        deviance = m * logs
+        if criterion == "ebic":
+            # Near an exact fit, the best of many supports drives the logarithm down without limit.
+            # Chance does that at a rate that goes with the rows left over, so only those count.
+            deviance += np.minimum(sizes - sizes[0], m) * (logs[0] - logs)
     else:
         deviance = misfit * (1 if is_regression(loss) else 2)
     count = sizes * (len(labels) - 1 if path[0].coef.ndim > 1 else 1)

@@ -1,12 +1,13 @@
 """A format version for pickled estimators."""
 
+from inspect import signature
 from typing import Any
 
 FORMAT = 1
 
 
 class Versioned:
-    """Put before `BaseEstimator`. A later format migrates older state in `__setstate__`."""
+    """Put before `BaseEstimator`. Arguments that a pickle is older than get their defaults."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": FORMAT}  # type: ignore[dict-item]
@@ -18,4 +19,6 @@ class Versioned:
                 f"The model has format {version}, and this release reads up to {FORMAT}. Upgrade "
                 "torchsparse-l0."
             )
+        parameters = signature(type(self)).parameters.values()
+        state = {p.name: p.default for p in parameters if p.default is not p.empty} | state
         super().__setstate__(state)  # type: ignore[misc]

@@ -1,19 +1,22 @@
 """Estimators that choose their own size."""
 
+import copy
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_choice, check_count, check_number
 from ..solvers.path import solve_path
 from ..solvers.result import Result
-from . import plots, selection
+from . import folds, plots, projection, selection
 from .base import Classification, Regression, SparseModel
+from .selection import Rows
+from .stability import selection_frequency
 
 
 class Tuned(SparseModel):
@@ -24,97 +27,128 @@ class Tuned(SparseModel):
     def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
         check_choice("criterion", self.criterion, selection.CRITERIA)
         check_choice("rule", self.rule, selection.RULES)
-        ridges, factor = self._ridges(loss, weight.sum()), np.ones(X.shape[1])
+        rows, factor = Rows(X, y, self._weighted(y, weight), loss), np.ones(X.shape[1])
         if isinstance(self.ridge, str):
-            X, factor = selection.standardised(X, weight)
-        if self.s is None:
-            kept = 0 if self.keep is None else len(np.arange(X.shape[1])[self.keep].ravel())
-            ridged = self.criterion == "cv" and bool(ridges.any())
-            self.sizes_ = np.array(selection.default_sizes(X, y, weight, loss, kept, ridged))
-        else:
-            given = range(check_count("s", self.s) + 1) if np.ndim(self.s) == 0 else self.s
-            self.sizes_ = np.unique([check_count("s", size) for size in given])
-        settings = {
-            key: getattr(self, key) for key in ("fit_intercept", "method", "effort", "keep")
-        }
-        settings |= {"s": self.sizes_, "loss": loss, "seed": selection.seed_from(self.random_state)}
-        # A path that only grows is quicker, and its supports follow the noise less closely.
-        settings |= {"thorough": self.criterion != "cv", "progress": False}
+            X, factor = selection.standardised(X, rows.weight)
+            rows = rows._replace(X=X)
+        settings = {key: getattr(self, key) for key in ("fit_intercept", "method", "effort")}
+        settings |= {"loss": loss, "keep": self._kept()}
+        settings |= {"seed": selection.seed_from(self.random_state)}
         if self.method == "dec" and self.criterion == "cv" and not self.effort:
             settings |= {"n_random": 0, "n_greedy": 0}
-        self.ridges_ = ridges
-        if self.criterion == "cv":
-            self._cross_validate(X, y, weight, groups, settings)
-            best, chosen = selection.choose(
-                self.scores_, self.score_errors_, self.sizes_, self.rule
-            )
-            path = solve_path(X, y, sample_weight=weight, ridge=ridges[best], **settings)
+        projects = self._projects(loss)
+        self.ridges_ = self._ridges(loss, rows.weight.sum(), projects)
+        self.sizes_ = self._sizes(rows, len(settings["keep"]))
+        # A path that only grows is quicker, and its supports follow the noise less closely.
+        along = settings | {"s": self.sizes_, "thorough": self.criterion != "cv", "progress": False}
+        if projects:
+            path, best, chosen = self._by_projection(rows, groups, along)
+        elif self.criterion == "cv":
+            path, best, chosen = self._by_folds(rows, groups, along)
         else:
-            path = solve_path(X, y, sample_weight=weight, ridge=ridges[0], **settings)
-            self.scores_ = selection.information(self.criterion, path, X, y, weight, loss)[None]
-            self.score_errors_ = np.zeros_like(self.scores_)
-            best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, "min")
+            path, best, chosen = self._by_criterion(rows, groups, along, weight)
         self.path_ = [replace(result, coef=(result.coef.T * factor).T) for result in path]
-        self.s_, self.ridge_ = int(self.sizes_[chosen]), float(ridges[best])
+        self.s_, self.ridge_ = int(self.sizes_[chosen]), float(self.ridges_[best])
+        if self.n_resamples:
+            settings |= {"s": self.s_, "ridge": self.ridge_}
+            self.selection_frequency_ = selection_frequency(
+                X, y, rows.weight, groups, self.n_resamples, settings, self.n_jobs
+            )
         return self.path_[chosen]
 
-    def _ridges(self, loss: str, total_weight: float) -> np.ndarray:
+    def _projects(self, loss: str) -> bool:
+        needs = {"loss": "squared", "criterion": "cv", "ridge": "auto", "scoring": None}
+        needs |= {"method": "dec", "effort": 0}  # type: ignore[dict-item]
+        given = self.get_params(deep=False) | {"loss": loss}
+        other = [k for k, x in needs.items() if np.ndim(given[k]) or given[k] != x]
+        if other and self.rule == "projected":
+            key = other[0]
+            raise ValueError(f'rule="projected" needs {key}={needs[key]!r}, not {given[key]!r}.')
+        return not other and self.rule in ("auto", "projected")
+
+    def _by_projection(
+        self, rows: Rows, groups: Any, settings: dict[str, Any]
+    ) -> tuple[Any, int, int]:
+        rounds = projection.rounds_of_folds(rows, self.cv, groups, settings["seed"])
+        count = selection.observations(rows.weight)
+        scores, path, chosen = projection.projected_path(
+            rows, count, rounds, self.ridges_, settings, self.n_jobs
+        )
+        self.fold_scores_, self.scores_, self.score_errors_ = scores
+        return path, int(self.scores_.min(1).argmin()), chosen
+
+    def _by_folds(self, rows: Rows, groups: Any, settings: dict[str, Any]) -> tuple[Any, int, int]:
+        """The path on all the rows, and the places of the chosen ridge and size."""
+        splits, scorer = folds.make_splits(rows, self.cv, groups, settings["seed"]), None
+        if self.scoring is not None:
+            scorer = partial(self._score_with, check_scoring(self, self.scoring))
+        self.fold_scores_, self.scores_, self.score_errors_ = folds.cross_validate(
+            rows, splits, self.ridges_, settings, scorer, self.n_jobs
+        )
+        rule = "smooth" if self.rule == "auto" else self.rule
+        best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, rule)
+        own = settings | {"ridge": self.ridges_[best]}
+        return solve_path(rows.X, rows.y, sample_weight=rows.weight, **own), best, chosen
+
+    def _by_criterion(
+        self, rows: Rows, groups: Any, settings: dict[str, Any], weight: np.ndarray
+    ) -> tuple[Any, int, int]:
+        """`weight` is without that of the classes, which stands for no repeats."""
+        if self.scoring is not None:
+            raise ValueError(f'scoring is for criterion="cv", but criterion={self.criterion!r}.')
+        if groups is not None and not self.n_resamples:
+            message = f'criterion={self.criterion!r} takes no account of groups, as "cv" would.'
+            warnings.warn(message, stacklevel=4)
+        own = settings | {"ridge": self.ridges_[0]}
+        path = solve_path(rows.X, rows.y, sample_weight=rows.weight, **own)
+        count = selection.observations(weight)
+        self.scores_ = selection.information(self.criterion, path, rows, count)[None]
+        self.score_errors_ = np.zeros_like(self.scores_)
+        best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, "min")
+        wide = self.s is None and rows.X.shape[1] > count / 2
+        if wide and self.criterion != "ebic" and 2 * self.sizes_[chosen] > self.sizes_[-1] > 10:
+            warnings.warn(
+                f"criterion={self.criterion!r} takes {self.sizes_[chosen]} columns for {count:g} "
+                'rows. It does not allow for a search among so many; "ebic" and "cv" do.',
+                stacklevel=4,
+            )
+        return path, best, chosen
+
+    def _score_with(self, scorer: Any, result: Result, test: Rows, labels: np.ndarray) -> float:
+        """A scikit-learn scorer's value for one fit of a fold."""
+        model, coef, intercept = copy.copy(self), result.coef, result.intercept
+        model.__dict__.pop("feature_names_in_", None)
+        if coef.ndim > 1:  # a class that the fold lacks gets no probability
+            coef = np.zeros((len(coef), len(self.classes_)))
+            intercept = np.full(len(self.classes_), np.finfo(np.float32).min, float)
+            coef[:, labels], intercept[labels] = result.coef, result.intercept
+        model.coef_, model.intercept_ = self._shaped(coef, intercept)
+        model.support_, test = result.support, test.take(np.flatnonzero(test.weight))
+        weights = {"sample_weight": test.weight} if np.ptp(test.weight) else {}
+        return scorer(
+            model, test.X, self.classes_[test.y] if test.classifies else test.y, **weights
+        )
+
+    def _sizes(self, rows: Rows, kept: int) -> np.ndarray:
+        if self.s is None:
+            ridged = self.criterion == "cv" and bool(self.ridges_.any())
+            return np.array(selection.default_sizes(*rows, kept, ridged))
+        if np.ndim(self.s) == 0:
+            most = check_count("s", self.s)
+            return np.arange(min(kept, most), most + 1)
+        return np.unique([check_count("s", size) for size in self.s])
+
+    def _ridges(self, loss: str, total_weight: float, projects: bool) -> np.ndarray:
         if isinstance(self.ridge, str):
             check_choice("ridge", self.ridge, ["auto"])
-            return total_weight * np.array(
-                selection.LOSSES[loss].ridges[: None if self.criterion == "cv" else 1]
-            )
+            own = projection.RIDGES if projects else selection.LOSSES[loss].ridges
+            return total_weight * np.array(own[: None if self.criterion == "cv" else 1])
         ridges = np.array([check_number("ridge", ridge) for ridge in np.atleast_1d(self.ridge)])
         if len(ridges) != 1 and (self.criterion != "cv" or not len(ridges)):
             raise ValueError(
                 f"criterion={self.criterion!r} cannot choose among ridge={self.ridge}."
             )
         return ridges
-
-    def _splits(self, X: Any, y: np.ndarray, groups: Any, seed: int) -> list[Any]:
-        if not isinstance(self.cv, int):
-            return list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups))
-        if len(y) < 2:
-            raise ValueError("Cross-validation needs at least two rows, but n_samples=1.")
-        folds = min(self.cv, len(y))
-        stratify = is_classifier(self) and np.bincount(y).min() >= folds
-        return list(
-            (StratifiedKFold if stratify else KFold)(folds, shuffle=True, random_state=seed).split(
-                X, y
-            )
-        )
-
-    def _cross_validate(
-        self, X: Any, y: np.ndarray, weight: np.ndarray, groups: Any, settings: dict[str, Any]
-    ) -> None:
-        """A fold's ridge shrinks with its rows, so that it weighs as the final one will."""
-        splits = [
-            s
-            for s in self._splits(X, y, groups, settings["seed"])
-            if all(weight[p].any() for p in s)
-        ]
-        if not splits:
-            raise ValueError(
-                "No fold has positive sample weight in both its training and test rows."
-            )
-        sums = Parallel(self.n_jobs)(
-            delayed(selection.fold_losses)(
-                X,
-                y,
-                weight,
-                train,
-                test,
-                settings | {"ridge": ridge * weight[train].sum() / weight.sum()},
-            )
-            for ridge in self.ridges_
-            for train, test in splits
-        )
-        shares = np.array([weight[test].sum() for _, test in splits])
-        self.fold_scores_ = (
-            np.reshape(sums, (len(self.ridges_), len(splits), -1)).transpose(0, 2, 1) / shares
-        )
-        self.scores_ = np.average(self.fold_scores_, 2, shares)
-        self.score_errors_ = self.fold_scores_.std(2) / max(len(splits) - 1, 1) ** 0.5
 
     def plot_path(self, ax: Any = None) -> Any:
         """Draw the coefficients against the size, and return the Matplotlib axes."""
@@ -137,19 +171,27 @@ class L0RegressorCV(Regression, Tuned):
             half the rows.
         ridge: A value or a list, in the data's units. "auto" tries a few on standardised columns.
         criterion: "cv", "aic", "bic" or "ebic".
-        cv: A number of shuffled folds, or any scikit-learn splitter.
+        cv: A number of shuffled folds, which keep `fit`'s groups whole, or a scikit-learn splitter.
         rule: For cross-validation. "min" takes the best score, and "1se" the smallest size within a
             standard error of it. "smooth" averages each size's score with the next one's first.
+            "projected" averages the folds' good models, and takes a small one that predicts like
+            that average. "auto" is "projected" for least squares with the default `ridge`,
+            `scoring`, `method` and `effort`, and else "smooth".
         effort: Of each fit. The default stops at local optima, which predict as well or better.
-        n_jobs: Folds run through joblib.
-        loss, fit_intercept, method, keep, random_state: As in `L0Regressor`.
+        scoring: A scikit-learn scorer or its name, in place of the loss on the held-out rows.
+        n_jobs: Folds and resamples run through joblib.
+        loss, fit_intercept, method, keep, n_resamples, random_state: As in `L0Regressor`.
 
     Attributes:
         s_, ridge_: The choice. `coef_`, `intercept_`, `support_` and `result_` describe its fit.
         sizes_, ridges_: What was tried.
         scores_, score_errors_: (ridges, sizes). The mean held-out loss with its standard error, or
-            the criterion. Lower is better. `fold_scores_` adds an axis for the folds.
-        path_: The results at every size, on all the data, at the chosen ridge.
+            the criterion. Lower is better, so a `scoring` is negated. `fold_scores_` adds an axis
+            for the folds.
+        selection_frequency_: With `n_resamples`, the share of the halves that choose each feature,
+            at the chosen size and ridge.
+        path_: The results at every size, on all the data, at the chosen ridge. With "projected",
+            they are the nearest to the average, and `ridge_` is only the one that scored best.
 
     Example:
         >>> X = np.random.default_rng(0).standard_normal((60, 8))
@@ -165,13 +207,15 @@ class L0RegressorCV(Regression, Tuned):
         loss: str = "squared",
         criterion: str = "cv",
         cv: Any = 5,
-        rule: str = "smooth",
+        rule: str = "auto",
         fit_intercept: bool = True,
         method: str = "dec",
         effort: float = 0,
         keep: Any = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
+        scoring: Any = None,
+        n_resamples: int = 0,
     ) -> None:
         self._store(locals())
 
@@ -181,8 +225,9 @@ class L0ClassifierCV(Classification, Tuned):
 
     Args:
         s: The sizes to try, or the largest. By default, up to 45.
-        ridge, criterion, cv, rule, fit_intercept, method, effort, keep, n_jobs, random_state: As in
-            `L0RegressorCV`.
+        class_weight: As in `L0Classifier`. It weights the held-out rows too.
+        ridge, criterion, cv, rule, scoring, fit_intercept, method, effort, keep, n_jobs,
+            n_resamples, random_state: As in `L0RegressorCV`.
 
     Attributes:
         classes_: The sorted labels. The others are those of `L0RegressorCV`.
@@ -200,12 +245,15 @@ class L0ClassifierCV(Classification, Tuned):
         ridge: Any = "auto",
         criterion: str = "cv",
         cv: Any = 5,
-        rule: str = "smooth",
+        rule: str = "auto",
         fit_intercept: bool = True,
         method: str = "dec",
         effort: float = 0,
         keep: Any = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
+        scoring: Any = None,
+        n_resamples: int = 0,
+        class_weight: Any = None,
     ) -> None:
         self._store(locals())

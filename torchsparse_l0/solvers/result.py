@@ -10,6 +10,7 @@ _MESSAGES = {
     "time_limit": "The time ran out. Raise time_limit to search longer.",
     "converged": "The method met its stopping rule. The default method may find a better support.",
     "max_iter": "The method had not converged. Raise max_iter or max_passes to let it go on.",
+    "projected": "The model is fitted to an average of many, so it does not minimise the loss.",
     "separable": "The classes are separable, so larger weights always fit better. Add a ridge.",
     "unbounded": "The loss keeps falling as the coefficients grow. Add a ridge, or bounds.",
     "diverged": "The objective rose, so L is too small. Raise L, or leave it out.",

@@ -1,82 +1,134 @@
-"""From the cells of a file to named columns, each of numbers or of text."""
+"""From a column's cells to numbers, dates or text.
 
-from collections import Counter
-from collections.abc import Sequence
+The type is judged by the distinct values, so it does not depend on how often each one occurs.
+"""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from .numbers import decimal_mark, parse_numbers
-from .settings import MISSING, Settings, fold
+from .dates import is_date, parse_dates, with_dashes
+from .numbers import decimal_mark, is_mark, is_number, parse_numbers, without_limit
+from .settings import MISSING, Settings, listed, notice
 
-UNNAMED = "(unnamed)"
-
-
-def name_columns(header: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
-    """Put the header on the columns, and drop the empty rows and the empty unnamed columns."""
-    frame = frame.dropna(how="all")
-    names = [" ".join(name.split()) for name in header]
-    while names and not names[-1]:
-        names.pop()
-    filled = frame.notna().mean()
-    if len(filled) > len(names) and filled.iloc[len(names)] > 0.5 and all(names):
-        names.insert(0, "")  # R writes no header cell above its row names
-    names += [""] * (frame.shape[1] - len(names))
-    used = [i for i, name in enumerate(names) if name or filled.iloc[i]]
-    for i in used[1:]:
-        if not names[i]:
-            line = frame.iloc[:, i].first_valid_index()
-            raise ValueError(
-                f"Row {line} has a value in column {i + 1}, which has no name in the header. "
-                "Quote cells that hold the delimiter, or give --delimiter."
-            )
-    names = [names[i] or UNNAMED for i in used]
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ValueError(f"The header has {count} columns named {name!r}; rename all but one.")
-    return frame.iloc[:, used].set_axis(names, axis=1)
+# Numbers with more different words than both of these among them are codes.
+_MOST_WORDS, _WORDS_PER_NUMBER = 10, 0.05
+_JUDGED_VALUES = 5000
+_DATE_NAME = re.compile(r"date|day|datum|\bdt\b|ymd", re.IGNORECASE)
 
 
-def as_text(column: pd.Series, settings: Settings) -> pd.Series:
-    """Trimmed strings, with NaN where the value is missing."""
+def as_text(column: pd.Series, settings: Settings, levels: Collection[str] = ()) -> pd.Series:
+    """Trimmed strings, with NaN where the value is missing. `levels` are never missing."""
     present = column.dropna()
     if present.dtype.kind == "f" and (present % 1 == 0).all() and (present.abs() < 2**53).all():
         present = present.astype(np.int64)
     cells = present.astype(str).str.strip().str.normalize("NFC")
-    return cells[~cells.isin([*MISSING, *settings.missing])].reindex(column.index)
+    marks = {*MISSING}.difference(levels, settings.level).union(settings.missing)
+    return cells[~cells.isin(marks)].reindex(column.index)
 
 
-def typed(
-    column: pd.Series, settings: Settings, decimal: str | None, numeric: bool | None = None
-) -> pd.Series:
-    """Floats or text. Unless `numeric` says which, a column is what most of its cells are."""
-    if numeric is False or fold(str(column.name)) in map(fold, settings.text):
-        return as_text(column, settings)
-    if column.dtype.kind in "biuf":
-        values = column.astype(np.float64)
-        codes = parse_numbers(pd.Series(settings.missing, dtype=object), decimal or ".")
-        values = values.mask(values.isin(codes)) if len(codes) else values
-    else:
-        cells = as_text(column, settings)
-        values = parse_numbers(cells, decimal or ".")
-        other = parse_numbers(cells, "." if decimal == "," else ",")
-        if decimal is None and 2 * max(values.count(), other.count()) > cells.count():
-            values = parse_numbers(cells, decimal_mark(cells.dropna().unique(), True) or ".")
-        elif other.count() == cells.count() > values.count():
-            values = other  # every cell of this column reads only the other way
-        strays = cells[values.isna()].dropna()
-        if not numeric and len(strays) >= max(values.count(), 1):
-            return cells
-        if len(strays):
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind != "f"
+
+
+@dataclass
+class Typist:
+    """`dates` collects the columns of dates, each with its order of day and month if it has one."""
+
+    settings: Settings
+    decimal: str | None
+    dates: dict[str, str | None] = field(default_factory=dict)
+
+    def detected(self, column: pd.Series) -> pd.Series:
+        name = str(column.name)
+        if column.dtype.kind in "biuf":
+            days = _DATE_NAME.search(name) and column.dropna().between(19e6, 21e6).all()
+            cells = as_text(column, self.settings).dropna() if days else []
+            compact = len(cells) and all(with_dashes(x) != x for x in set(cells))
+            return self.times(column) if compact else self.numbers(column)
+        cells = as_text(column, self.settings)
+        kinds = [x for x in cells.dropna().unique()[:_JUDGED_VALUES] if not is_mark(x)]
+        if 2 * sum(map(is_date, kinds)) > len(kinds):
+            return self.times(column)
+        numbers = sum(map(is_number, kinds))
+        words = [x for x in kinds if not is_number(without_limit(x))]
+        few = len(words) <= max(_MOST_WORDS, _WORDS_PER_NUMBER * numbers)
+        if (numbers > len(words) and few) or not cells.count():
+            return self.numbers(column)
+        if numbers and words:
+            notice(
+                f"column {name!r} has words such as {words[0]!r} among numbers; it is read as text."
+            )
+        return self.text(column)
+
+    def text(self, column: pd.Series, levels: Collection[str] | None = None) -> pd.Series:
+        """Unless the `levels` are known, NA is one of them if the others are codes like it."""
+        if levels is None:
+            others = as_text(column, self.settings).dropna().unique()
+            coded = len(others) > 1 and all(re.fullmatch("[A-Z]{2}", x) for x in others)
+            levels = ["NA"] * (coded and "NA" not in self.settings.missing)
+            if levels and (as_text(column, self.settings, levels) == "NA").any():
+                notice(
+                    f"in column {column.name!r}, NA is a level like {others[0]}. If it marks a "
+                    "missing value, give --missing NA."
+                )
+        return as_text(column, self.settings, levels).astype(object)
+
+    def times(self, column: pd.Series) -> pd.Series:
+        name, cells = str(column.name), self._unmarked(as_text(column, self.settings))
+        cells = cells.map(with_dashes, na_action="ignore")
+        days, order = parse_dates(cells, self.settings.dates, self.dates.get(name))
+        self._check_read(cells, days, "dates")
+        if name not in self.dates:
+            notice(f"column {name!r} holds dates, which are read as days since 1970-01-01.")
+        self.dates[name] = order
+        return days
+
+    def numbers(self, column: pd.Series) -> pd.Series:
+        if column.dtype.kind in "biuf":
+            values = column.astype(np.float64)
+            marks = pd.Series(self.settings.missing, dtype=object)
+            codes = parse_numbers(marks, self.decimal or ".")
+            values = values.mask(values.isin(codes)) if len(codes) else values
+        else:
+            written = self._unmarked(as_text(column, self.settings))
+            cells = written.map(without_limit, na_action="ignore")
+            values = self._parsed(cells)
+            self._check_read(written, values, "numbers")
+            if len(censored := written[written.notna() & (cells != written)]):
+                notice(
+                    f"column {column.name!r} has {len(censored)} censored values such as "
+                    f"{censored.iloc[0]!r}; each is read as its limit."
+                )
+        infinite = values[np.isinf(values)]
+        if len(infinite):
             raise ValueError(
-                f"Column {column.name!r} holds numbers, but row {strays.index[0]} has "
+                f"Column {column.name!r} has {infinite.iloc[0]} in row {infinite.index[0]}. If "
+                "that marks a missing value, give it with --missing."
+            )
+        return values.rename(column.name)
+
+    def _parsed(self, cells: pd.Series) -> pd.Series:
+        if self.decimal is None:
+            return parse_numbers(cells, decimal_mark(cells.dropna().unique(), True) or ".")
+        values = parse_numbers(cells, self.decimal)
+        other = parse_numbers(cells, "." if self.decimal == "," else ",")
+        # Every cell of this column may read only the other way.
+        return other if other.count() == cells.count() > values.count() else values
+
+    def _unmarked(self, cells: pd.Series) -> pd.Series:
+        marks = [x for x in cells.dropna().unique() if x in MISSING or is_mark(x)]
+        if marks:
+            notice(f"in column {cells.name!r}, {listed(marks)} is read as a missing value.")
+        return cells.mask(cells.isin(marks))
+
+    def _check_read(self, cells: pd.Series, values: pd.Series, kind: str) -> None:
+        if len(strays := cells[values.isna()].dropna()):
+            raise ValueError(
+                f"Column {cells.name!r} holds {kind}, but row {strays.index[0]} has "
                 f"{strays.iloc[0]!r}. If that marks a missing value, give it with --missing; if "
                 "the column is categories, name it with --text."
             )
-    infinite = values[np.isinf(values)]
-    if len(infinite):
-        raise ValueError(
-            f"Column {column.name!r} has {infinite.iloc[0]} in row {infinite.index[0]}. To drop "
-            "such rows, give that value with --missing."
-        )
-    return values.rename(column.name)

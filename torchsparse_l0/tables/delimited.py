@@ -1,31 +1,22 @@
-"""Delimited text: its encoding, its delimiter, where its header is, and its decimal mark."""
+"""Delimited text: its delimiter, its decimal mark and its cells."""
 
-import codecs
 import csv
-import io
-import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from .features import check_memory
+from .header import Rows, filled, find_header, split_header
 from .numbers import decimal_mark, is_number
-from .settings import MISSING, Settings, fold, notice
+from .settings import MISSING, Settings, fold
 
-_SAMPLE_LINES = 1000
-_SAMPLE_CHARACTERS = 1 << 20
-_HEADER_LINES = 50
+_SAMPLE_LINES, _FEWEST_LINES = 1000, 50
+_SAMPLE_CHARACTERS = _CHUNK_CELLS = 1 << 20
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # a comma or a space may also be part of a cell
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-Rows = Sequence[Sequence[str]]
 
 
 class Layout(NamedTuple):
@@ -34,60 +25,21 @@ class Layout(NamedTuple):
     header: int
 
 
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    start = content[:4096]
-    if start.count(0) > len(start) // 4:
-        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    if 0 in start:
-        line = start.count(b"\n", 0, start.index(0)) + 1
-        raise ValueError(f"Line {line} has a NUL byte: the file is damaged, or of a binary format.")
-    try:
-        content.isascii() or content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        lenient = content.decode("utf-8", "replace")
-        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * lenient.count("\ufffd"):
-            line = content.count(b"\n", 0, error.start) + 1
-            message = (
-                f"The file looks like UTF-8, but line {line} is not. Mend it, or give --encoding."
-            )
-            raise ValueError(message) from None
-        notice("the file is not UTF-8; reading it as cp1252. If names look wrong, give --encoding.")
-        return "cp1252"
-    return "utf-8"
-
-
-def to_utf8(content: bytes, encoding: str | None) -> bytes:
-    """The text in UTF-8, with plain line ends."""
-    encoding = encoding or _encoding(content)
-    try:
-        if encoding != "utf-8" or not content.isascii():
-            content = content.decode(encoding).lstrip("\ufeff").encode()
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(f"The file is not {encoding} text ({error}). Give --encoding.") from None
-    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a\x00")
-
-
-def _filled(row: Sequence[str]) -> int:
-    return sum(bool(cell) for cell in row)
-
-
-def find_header(rows: Rows, expected: Sequence[str]) -> int | None:
-    """The first row that names an expected column, or else the first full one; titles are not."""
-    widest = max(map(_filled, rows), default=0)
-    wanted = {fold(name) for name in expected}
-    full = [i for i, row in enumerate(rows[:_HEADER_LINES]) if _filled(row) > widest // 2 - 1]
-    full = [i for i in full if _filled(rows[i]) >= min(2, widest)]
-    named = (i for i in full if wanted.intersection(map(fold, rows[i])))
-    return next(named, full[0] if full and widest else None)
+def _sample(text: Any) -> list[str]:
+    lines: list[str] = []
+    size = 0
+    while len(lines) < (_SAMPLE_LINES if size < _SAMPLE_CHARACTERS else _FEWEST_LINES):
+        if not (line := text.readline()):
+            break
+        lines.append(line.removesuffix("\n"))
+        size += len(line)
+    return lines
 
 
 def _layout(lines: list[str], settings: Settings, expected: Sequence[str]) -> Layout:
     """The delimiter under which the header names an expected column and the rows are even."""
     candidates = []
-    wanted = {fold(name) for name in expected}
+    wanted = {fold(name) for name in expected if not is_number(name)}
     for delimiter in [settings.delimiter] if settings.delimiter else _DELIMITERS:
         source = [line.strip() for line in lines] if delimiter == " " else lines
         try:
@@ -100,7 +52,7 @@ def _layout(lines: list[str], settings: Settings, expected: Sequence[str]) -> La
             continue
         header = find_header(rows, expected)
         if header is not None:
-            widths = Counter(len(row) for row in rows[header + 1 :] if _filled(row))
+            widths = Counter(len(row) for row in rows[header + 1 :] if filled(row))
             width, count = widths.most_common(1)[0] if widths else (len(rows[header]), 0)
             named = bool(wanted.intersection(map(fold, rows[header])))
             even = abs(width - len(rows[header])) <= 1 and count >= 0.8 * widths.total()
@@ -112,55 +64,93 @@ def _layout(lines: list[str], settings: Settings, expected: Sequence[str]) -> La
 
 
 def read_delimited(
-    content: bytes, settings: Settings, expected: Sequence[str]
-) -> tuple[list[str], pd.DataFrame, str | None]:
+    opened: Callable[[], AbstractContextManager[Any]], settings: Settings, expected: Sequence[str]
+) -> tuple[list[str] | None, pd.DataFrame, str | None]:
     """The header's cells, the rows indexed by line number, and the decimal mark if one shows.
 
-    Columns that are plainly numbers come as numbers, and the others as text.
+    Columns that are plainly numbers come as numbers, and the others as the text that they are.
     """
-    text = to_utf8(content, settings.encoding)
-    end = text.find(b"\n", max(_SAMPLE_CHARACTERS, text.find(b"\n") * _HEADER_LINES))
-    lines = text[: end if end >= 0 else None].decode().split("\n")[:_SAMPLE_LINES]
-    delimiter, rows, header = _layout(lines, settings, expected)
-    body = rows[header + 1 :]
-    if not any(map(_filled, body)):
+    with opened() as text:
+        delimiter, rows, at = _layout(_sample(text), settings, expected)
+    header, start = split_header(rows, at, settings, expected)
+    if not any(any(row) or len(row) > 1 for row in rows[start:]):
         raise ValueError("The file has a header but no rows.")
-    decimal = settings.decimal or _file_decimal(body, delimiter)
-    width = max(map(len, rows[header:]))
-    start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
-    as_text = [i for i, name in enumerate(rows[header]) if fold(name) in map(fold, settings.text)]
+    decimal = settings.decimal or _file_decimal(rows[start:], delimiter)
+    width = max(map(len, rows[min(at, start) :]))
+    names = header or [f"V{i + 1}" for i in range(width)]
 
-    def read(**options: Any) -> pd.DataFrame:
-        stream = io.BytesIO(text)
-        stream.seek(start)
+    @contextmanager
+    def body() -> Iterator[Any]:
+        with opened() as text:
+            for _ in range(start):
+                text.readline()
+            yield text
+
+    def read(text: Any, **options: Any) -> Any:
         return pd.read_csv(
-            stream,
+            text,
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
             names=range(width),
             skipinitialspace=True,
             skip_blank_lines=False,
             keep_default_na=False,
-            na_values=[*MISSING, *settings.missing],
             decimal="," if decimal == "," else ".",
+            low_memory=False,
+            chunksize=_CHUNK_CELLS // width + 1,
             **options,
         )
 
+    named = set(map(fold, settings.text))
+    words = {i for i, name in enumerate(names) if fold(name) in named}
+    with body() as text:
+        lines = 1 + sum(piece.count("\n") for piece in iter(lambda: text.read(_CHUNK_CELLS), ""))
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = read(dtype=dict.fromkeys(as_text, str))
-        # pandas guesses types chunk by chunk; a column that it found mixed is read again as text.
-        mixed = [i for i in frame if frame[i].dtype in (object, bool)]
-        if mixed:
-            frame = read(dtype=dict.fromkeys([*mixed, *as_text], str))
+        with body() as text, read(text, na_values=[*MISSING, *settings.missing]) as chunks:
+            columns = _numbers(chunks, lines, width, words)
+        if words:  # what marks a missing number may be a level here, so these are read again
+            with body() as text, read(text, dtype=str, na_values=[""]) as chunks:
+                columns |= pd.concat(chunk[sorted(words)] for chunk in chunks).items()
+        frame = pd.DataFrame(columns, copy=False)
     except pd.errors.ParserError as error:
         cause = str(error).split("error: ")[-1].strip()
         raise ValueError(
             f"The rows after the header do not fit {delimiter!r} as the delimiter: {cause}. Mend "
             "that line, or give --delimiter."
         ) from None
-    frame.index = frame.index + header + 2
-    return list(rows[header]), frame, decimal
+    empty = frame.isna().all(axis=1).to_numpy() if frame[0].hasnans else np.zeros(0, bool)
+    if empty.any():
+        with body() as text:
+            blank = _blank_lines(text, delimiter, len(frame), single=width == 1)
+        frame = frame.drop(index=[i for i in blank if empty[i]])
+    frame.index = frame.index + start + 1
+    return header, frame, decimal
+
+
+def _numbers(chunks: Any, lines: int, width: int, words: set[int]) -> dict[int, Any]:
+    """Into one array, so that they are never held twice. Columns of text are added to `words`."""
+    check_memory(lines, width)
+    numbers, count = np.empty((width, lines)), 0
+    for chunk in chunks:
+        words.update(i for i, dtype in chunk.dtypes.items() if dtype.kind not in "iuf")
+        plain = [i for i in range(width) if i not in words]
+        numbers[plain, count : count + len(chunk)] = chunk[plain].to_numpy(float).T
+        count += len(chunk)
+    return dict(enumerate(numbers[:, :count]))
+
+
+def _blank_lines(text: Any, delimiter: str, count: int, single: bool) -> list[int]:
+    """They are no rows, though lines of empty cells are. A `single` column has no other way to
+    write a missing value, so there only those at the end count as blank.
+    """
+    lines = (line.strip() if delimiter == " " or not line.strip(" \n") else line for line in text)
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        blank = [i for i, record in zip(range(count), records, strict=False) if not record]
+    finally:
+        csv.field_size_limit(limit)
+    return [i for k, i in enumerate(blank) if not single or count - i == len(blank) - k]
 
 
 def _file_decimal(rows: Rows, delimiter: str) -> str | None:

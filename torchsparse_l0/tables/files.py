@@ -5,18 +5,23 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .columns import name_columns
-from .delimited import find_header, read_delimited
+from .arff import is_arff, read_arff
+from .decoding import Opener, find_encoding, open_text, pieces
+from .delimited import read_delimited
 from .features import check_memory
+from .header import find_header, name_columns, split_header
 from .settings import Settings, notice
 
+_START = 1 << 22  # bytes that show the format
+_LARGEST_INDEX = 2**31 - 1
 _LIBSVM = re.compile(
     rb"([-+.\d \t]*(#.*)?\r?\n){0,50} *[-+.\deE]+(\s+qid:\d+)?([ \t]+\d+:[-+.\deE]+)+(\s|#|\Z)"
 )
@@ -26,6 +31,8 @@ class Table(NamedTuple):
     cells: pd.DataFrame
     decimal: str | None = None
     target: str | None = None  # where the format itself says which column that is
+    levels: Mapping[str, Sequence[str]] = {}  # the same for columns of categories
+    has_header: bool = True
 
 
 class SparseTable(NamedTuple):
@@ -42,29 +49,44 @@ def _check_size(size: int, settings: Settings) -> None:
         )
 
 
-def _decompressed(content: bytes, settings: Settings) -> bytes:
-    """Measure first, keeping nothing, so that a small file cannot fill the memory."""
-    with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-        stream.read(1)
-        stated = int.from_bytes(content[-4:], "little")  # the size modulo 2^32, unless cut short
-        _check_size(stated if stated < 1100 * len(content) else 0, settings)
-        while stream.read(1 << 24):
-            _check_size(stream.tell(), settings)
-    return gzip.decompress(content)
+def _opener(path: str, settings: Settings) -> Opener:
+    """Sizes are measured first, keeping nothing, so that a small file cannot fill the memory."""
+    file = Path(path)
+    plain: Any = partial(file.open, "rb")
+    if file.is_file():
+        _check_size(file.stat().st_size, settings)
+    else:  # a pipe has no size to ask for, and can be read only once
+        content = io.BytesIO()
+        for piece in pieces(plain):
+            content.write(piece)
+            _check_size(content.tell(), settings)
+        plain = partial(io.BytesIO, content.getvalue())
+    with plain() as stream:
+        if stream.read(2) != b"\x1f\x8b":
+            return plain
+
+    def unpacked() -> Any:
+        return gzip.open(file if file.is_file() else plain())
+
+    size = 0
+    for piece in pieces(unpacked):
+        _check_size(size := size + len(piece), settings)
+    return unpacked
+
+
+def _whole(opener: Opener) -> io.BytesIO:
+    with opener() as stream:
+        return io.BytesIO(stream.read())
 
 
 def read_file(path: str, settings: Settings, expected: Sequence[str]) -> Table | SparseTable:
     """`expected` names columns that should be there, which helps to find the header."""
-    with Path(path).open("rb") as stream:
-        _check_size(Path(path).stat().st_size, settings)
-        content = b""
-        while part := stream.read(max(len(content), 1 << 28)):  # a pipe has no size to ask for
-            content += part
-            _check_size(len(content), settings)
     try:
-        if content.startswith(b"\x1f\x8b"):
-            content = _decompressed(content, settings)
-        return _reader(content, settings)(content, settings, expected)
+        opener = _opener(path, settings)
+        reader = _reader(opener, settings)
+        if settings.header is False and reader in (_parquet, _arrays):
+            raise ValueError("--no-header does not apply: the file's format names its columns.")
+        return reader(opener, settings, expected)
     except (
         zipfile.BadZipFile,
         gzip.BadGzipFile,
@@ -80,11 +102,13 @@ def read_file(path: str, settings: Settings, expected: Sequence[str]) -> Table |
         ) from None
 
 
-def _reader(content: bytes, settings: Settings) -> Callable[..., Table | SparseTable]:
-    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+def _reader(opener: Opener, settings: Settings) -> Callable[..., Table | SparseTable]:
+    with opener() as stream:
+        content = stream.read(_START)
+    if content.startswith(b"PAR1") and _whole(opener).getvalue().endswith(b"PAR1"):
         return _parquet
     if content.startswith(b"PK\x03\x04"):
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        members = zipfile.ZipFile(_whole(opener)).infolist()
         _check_size(sum(member.file_size for member in members), settings)
         names = [member.filename for member in members]
         if "xl/workbook.xml" in names or all(name.endswith(".npy") for name in names):
@@ -92,22 +116,32 @@ def _reader(content: bytes, settings: Settings) -> Callable[..., Table | SparseT
         raise ValueError("The file is a zip archive, but neither xlsx nor npz. Unpack it first.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is in the old xls format. Save it as xlsx or CSV.")
-    return _libsvm if _LIBSVM.match(content[: 1 << 22].removeprefix(b"\xef\xbb\xbf")) else _text
+    return _libsvm if _LIBSVM.match(content.removeprefix(b"\xef\xbb\xbf")) else _text
 
 
-def _text(content: bytes, settings: Settings, expected: Sequence[str]) -> Table:
-    header, cells, decimal = read_delimited(content, settings, expected)
-    return Table(name_columns(header, cells), decimal)
+def _text(opener: Opener, settings: Settings, expected: Sequence[str]) -> Table:
+    opened = partial(open_text, opener, settings.encoding or find_encoding(opener))
+    with opened() as text:
+        arff = is_arff(text.read(_START))
+    if arff:
+        if settings.header is False:
+            raise ValueError("--no-header does not apply: an ARFF file names its columns.")
+        with opened() as text:
+            names, cells, levels = read_arff(iter(text.readline, ""))
+        return Table(name_columns(names, cells, settings), ".", levels=levels)
+    header, cells, decimal = read_delimited(opened, settings, expected)
+    return Table(name_columns(header, cells, settings), decimal, has_header=header is not None)
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    return name_columns([str(name) for name in frame], frame.set_axis(range(1, len(frame) + 1)))
+    rows = frame.set_axis(range(1, len(frame) + 1))
+    return name_columns([str(name) for name in frame], rows, Settings())
 
 
-def _parquet(content: bytes, settings: Settings, _: Sequence[str]) -> Table:
+def _parquet(opener: Opener, settings: Settings, _: Sequence[str]) -> Table:
     import pyarrow.parquet
 
-    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+    file = pyarrow.parquet.ParquetFile(_whole(opener))
     about = file.metadata
     stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     _check_size(max(stored, 8 * about.num_rows * about.num_columns), settings)
@@ -115,10 +149,10 @@ def _parquet(content: bytes, settings: Settings, _: Sequence[str]) -> Table:
     return Table(_numbered(frame.loc[:, ~frame.columns.str.startswith("__index_level_")]), ".")
 
 
-def _workbook(content: bytes, settings: Settings, expected: Sequence[str]) -> Table:
+def _workbook(opener: Opener, settings: Settings, expected: Sequence[str]) -> Table:
     import openpyxl
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    book = openpyxl.load_workbook(_whole(opener), read_only=True, data_only=True)
     titles = [sheet.title for sheet in book.worksheets]
     if settings.sheet is not None and settings.sheet not in titles:
         raise ValueError(
@@ -134,18 +168,21 @@ def _workbook(content: bytes, settings: Settings, expected: Sequence[str]) -> Ta
         width = max(width, len(row))
         _check_size(8 * len(rows) * width, settings)
     words = [["" if cell is None else str(cell).strip() for cell in row] for row in rows[:1000]]
-    header = find_header(words, expected)
-    if header is None or header + 1 == len(rows):
+    while rows and all(cell is None for cell in rows[-1]):
+        rows.pop()
+    at = find_header(words, expected)
+    header, start = (None, len(rows)) if at is None else split_header(words, at, settings, expected)
+    if start >= len(rows):
         raise ValueError(f"Sheet {sheet.title!r} has no rows under a header.")
-    cells = pd.DataFrame(rows[header + 1 :], index=range(header + 2, len(rows) + 1))
-    cells = cells.reindex(columns=range(width))
-    return Table(name_columns(words[header], cells), settings.decimal)
+    cells = pd.DataFrame(rows[start:], index=range(start + 1, len(rows) + 1))
+    cells = name_columns(header, cells.reindex(columns=range(width)), settings)
+    return Table(cells, settings.decimal, has_header=header is not None)
 
 
-def _arrays(content: bytes, settings: Settings, _: Sequence[str]) -> Table:
+def _arrays(opener: Opener, settings: Settings, _: Sequence[str]) -> Table:
     """A vector is a column with its name. Matrix X has the columns X0, X1 and so on."""
     columns: dict[str, np.ndarray] = {}
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+    with np.load(_whole(opener), allow_pickle=False) as archive:
         for name in archive:
             try:
                 array = archive[name]
@@ -168,12 +205,22 @@ def _arrays(content: bytes, settings: Settings, _: Sequence[str]) -> Table:
     return Table(_numbered(frame), ".", "y" if "y" in columns else None)
 
 
-def _libsvm(content: bytes, settings: Settings, _: Sequence[str]) -> SparseTable:
+def _libsvm(opener: Opener, settings: Settings, _: Sequence[str]) -> SparseTable:
     """Columns are named by their indices in the file. Only those in use are kept."""
     import scipy.sparse
     from sklearn.datasets import load_svmlight_file
 
-    X, y = load_svmlight_file(io.BytesIO(content.removeprefix(b"\xef\xbb\xbf")), zero_based=True)
+    content = _whole(opener).getvalue().removeprefix(b"\xef\xbb\xbf")
+    try:
+        X, y = load_svmlight_file(io.BytesIO(content), zero_based=True)
+    except OverflowError:
+        long = re.finditer(rb"\s(\d{10,}):", content)
+        found = next((x for x in long if int(x[1][:30]) > _LARGEST_INDEX), None)
+        where = f"Line {content.count(10, 0, found.end()) + 1}" if found else "A line"
+        raise ValueError(
+            f"{where} of the LIBSVM file has a column index above {_LARGEST_INDEX}, which is the "
+            "limit. Number the columns from 1."
+        ) from None
     used, indices = np.unique(X.indices, return_inverse=True)
     compact = scipy.sparse.csr_array((X.data, indices, X.indptr), shape=(len(y), len(used)))
     return SparseTable(compact, [str(index) for index in used], y)

@@ -22,6 +22,23 @@ def _pattern(decimal: str) -> str:
 
 _NUMBER = {decimal: re.compile(_pattern(decimal)) for decimal in ".,"}
 
+# What stands in a column of numbers or dates where there is none. In text these may be levels.
+_MARK = re.compile(
+    r"[-–—._*/?x]+|#[a-z/0]+[!?]|n[./]? ?[adr]\.?|k\.? ?a\.?|none|nil|nat|null|nan|missing|\\n"
+    r"|not (?:available|applicable|detected|measured)|[<b]? ?(?:lo[dq]|dl|ql|lloq)",
+    re.IGNORECASE,
+)
+_LIMIT = re.compile(r"^(?:[<>]=?|[≤≥]) *")
+
+
+def is_mark(cell: str) -> bool:
+    return bool(_MARK.fullmatch(cell))
+
+
+def without_limit(cell: str) -> str:
+    """A censored value, such as <0.01, as its limit."""
+    return _LIMIT.sub("", cell)
+
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())

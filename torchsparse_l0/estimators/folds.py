@@ -1,0 +1,140 @@
+"""Cross-validation of a path: the folds, and its scores on them."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import KFold, StratifiedGroupKFold, StratifiedKFold, check_cv
+from sklearn.utils.parallel import Parallel, delayed
+
+from ..solvers.path import solve_path
+from ..solvers.result import Result
+from .selection import Rows, distinct_rows, row_losses
+
+Split = tuple[np.ndarray, np.ndarray]
+Scorer = Callable[[Result, Rows, np.ndarray], float]  # also takes the classes that the fit saw
+
+
+class Scores(NamedTuple):
+    folds: np.ndarray  # (ridges, sizes, folds)
+    mean: np.ndarray
+    error: np.ndarray
+
+
+def _shuffled_folds(rows: Rows, count: int, groups: Any, seed: int) -> Any:
+    m, shuffled = len(rows.y), {"shuffle": True, "random_state": seed}
+    if groups is not None:
+        labels, places = np.unique(groups, return_inverse=True)
+        if len(labels) < 2:
+            raise ValueError("Cross-validation needs at least two groups, but groups has one.")
+        count = min(count, len(labels))
+        if rows.classifies and np.bincount(rows.y).max() >= count:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # of rare classes
+                return list(StratifiedGroupKFold(count, **shuffled).split(rows.y, rows.y, places))
+        parts = (np.isin(places, test) for _, test in KFold(count, **shuffled).split(labels))
+        return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in parts]
+    if m < 2:
+        raise ValueError("Cross-validation needs at least two rows, but n_samples=1.")
+    stratify = rows.classifies and np.bincount(rows.y).max() >= min(count, m)
+    splitter = (StratifiedKFold if stratify else KFold)(min(count, m), **shuffled)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return list(splitter.split(rows.y, rows.y))
+
+
+def make_splits(rows: Rows, cv: Any, groups: Any, seed: int) -> list[Split]:
+    """Those with something to fit and something to score."""
+    if cv is None or isinstance(cv, numbers.Integral):
+        plain = cv is None and groups is None
+        count = 5 if cv is None else int(cv)
+        splitter = None if plain else _shuffled_folds(rows, count, groups, seed)
+        cv, groups = splitter, None
+    elif groups is not None and not hasattr(cv, "split"):
+        warnings.warn("groups does not change the folds, which cv lists itself.", stacklevel=4)
+    splits = check_cv(cv, rows.y, classifier=rows.classifies).split(rows.X, rows.y, groups)
+    usable = [
+        (train, test)
+        for train, test in splits
+        if rows.weight[train].any()
+        and _held_out_weight(rows, train, test).any()
+        and (not rows.classifies or len(_classes(rows, train)) > 1)
+    ]
+    if not usable:
+        needs = ", and two classes to train on" * rows.classifies
+        raise ValueError(
+            f"No fold has positive sample weight in both its training and test rows{needs}."
+        )
+    return usable
+
+
+def _classes(rows: Rows, train: np.ndarray) -> np.ndarray:
+    return np.unique(rows.y[train][rows.weight[train] > 0])
+
+
+def _held_out_weight(rows: Rows, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """No size can predict a class that the training rows lack, so its rows do not count."""
+    weight = rows.weight[test]
+    return weight * np.isin(rows.y[test], _classes(rows, train)) if rows.classifies else weight
+
+
+def _fold(
+    rows: Rows, split: Split, settings: dict[str, Any], scorer: Scorer | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each class, or for all rows as one: the summed loss at each size, and the weight."""
+    train, sizes = rows.take(split[0]), settings["s"]
+    test = rows.take(split[1])._replace(weight=_held_out_weight(rows, *split))
+    # A fold's ridge shrinks with its rows, so that it weighs as the final one will.
+    ridge = settings["ridge"] * train.weight.sum() / rows.weight.sum()
+    if not ridge:
+        # Any support as large as the rank fits exactly, so the path ends one short of that.
+        rank = distinct_rows(train.X, train.y, train.weight) - settings["fit_intercept"]
+        if rank < rows.X.shape[1]:
+            sizes = np.minimum(sizes, max(rank - 1, sizes[0]))
+    own = settings | {"s": sizes, "ridge": ridge}
+    path, labels = (
+        solve_path(train.X, train.y, sample_weight=train.weight, **own),
+        np.unique(train.y),
+    )
+    if scorer is not None:
+        scores = np.array([[-scorer(result, test, labels)] for result in path])
+        return scores * test.weight.sum(), test.weight.sum(keepdims=True)
+    strata = test.y[:, None] == np.arange(rows.y.max() + 1) if rows.classifies else 1
+    weights = test.weight[:, None] * strata
+    losses = np.array([row_losses(result, test.X, test.y, rows.loss, labels) for result in path])
+    return losses @ weights, weights.sum(0)
+
+
+def cross_validate(
+    rows: Rows,
+    splits: Sequence[Split],
+    ridges: np.ndarray,
+    settings: dict[str, Any],
+    scorer: Scorer | None,
+    n_jobs: int | None,
+) -> Scores:
+    found = Parallel(n_jobs)(
+        delayed(_fold)(rows, split, settings | {"ridge": ridge}, scorer)
+        for ridge in ridges
+        for split in splits
+    )
+    sums, weights = (
+        np.reshape(part, (len(ridges), len(splits), *part[0].shape))
+        for part in zip(*found, strict=True)
+    )
+    scored = ~np.isnan(sums).any((0, 2, 3))  # as the ROC curve of a fold with one class is not
+    if not scored.any():
+        raise ValueError("scoring gives NaN on every fold. Use fewer folds, or another scoring.")
+    return summarised(sums[:, scored].transpose(0, 2, 1, 3), weights[0, scored])
+
+
+def summarised(sums: np.ndarray, weights: np.ndarray) -> Scores:
+    """From (ridges, sizes, folds, classes) and (folds, classes).
+
+    That folds hold different shares of a rare class says nothing of a size, so it is taken out of
+    the standard error.
+    """
+    totals, shares = weights.sum(0), weights.sum(1)
+    folds, by_class = sums.sum(3) / shares, sums.sum(2) / np.where(totals > 0, totals, 1)
+    spread = (folds - by_class @ weights.T / shares).std(2)
+    return Scores(folds, np.average(folds, 2, shares), spread / max(len(shares) - 1, 1) ** 0.5)

@@ -1,0 +1,92 @@
+"""How a file's columns became features, and doing the same to another file."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from .columns import Typist
+from .features import ABSENT, Feature, design_matrix
+from .files import SparseTable, Table
+from .levels import respelled
+from .rows import data_rows
+from .settings import Settings, find_column, fold, notice
+
+
+@dataclass
+class Recipe:
+    features: list[Feature]
+    levels: dict[str, list[str]] = field(default_factory=dict)  # all that were seen, baseline first
+    fills: dict[str, float] = field(default_factory=dict)
+    dates: dict[str, str | None] = field(default_factory=dict)
+    places: list[int] = field(default_factory=list)  # with no header: the width, and the target's
+
+    def only(self, chosen: np.ndarray) -> "Recipe":
+        features = [self.features[j] for j in chosen]
+        used = dict.fromkeys(feature.column for feature in features)
+        parts = {key: getattr(self, key) for key in ("levels", "fills", "dates")}
+        kept = {key: {x: part[x] for x in used if x in part} for key, part in parts.items()}
+        return replace(self, features=features, **kept)  # type: ignore[arg-type]
+
+    def apply(self, table: Table | SparseTable, settings: Settings, unseen: str) -> np.ndarray:
+        """A row for each of the table's, with NaN where it lacks what a prediction needs."""
+        if isinstance(table, SparseTable):
+            return self._from_sparse(table)
+        cells, needed = self._aligned(table), dict.fromkeys(f.column for f in self.features)
+        present = set(map(fold, cells))
+        if absent := [name for name in needed if fold(name) not in present]:
+            cause = "has no column for" if table.has_header else "has no header to find them by"
+            raise ValueError(
+                f"The model needs {', '.join(map(repr, absent))}, which the file {cause}."
+            )
+        rows, typist = data_rows(cells), Typist(settings, table.decimal, dict(self.dates))
+        columns, complete = {}, rows.copy()
+        for name in needed:
+            column = cells[find_column(name, cells)][rows].rename(name)
+            if name in self.levels:
+                column = self._known(typist.text(column, self.levels[name]), name, unseen)
+            else:
+                column = typist.times(column) if name in self.dates else typist.numbers(column)
+            columns[name] = column
+            if name not in self.fills and ABSENT not in self.levels.get(name, ()):
+                complete[rows] &= column.notna().to_numpy()
+        X = np.full((len(cells), len(self.features)), np.nan)
+        X[complete] = design_matrix(columns, complete[rows], self.features, self.fills)
+        return X
+
+    def _from_sparse(self, table: SparseTable) -> np.ndarray:
+        """A column that is never mentioned is zero."""
+        place = {name: j for j, name in enumerate(table.names)}
+        if not all(feature.column.isdigit() for feature in self.features):
+            raise ValueError("The model has named columns, and a LIBSVM file has none.")
+        X = np.zeros((len(table.y), len(self.features)))
+        known = [j for j, feature in enumerate(self.features) if feature.column in place]
+        X[:, known] = table.X[:, [place[self.features[j].column] for j in known]].toarray()
+        return X
+
+    def _aligned(self, table: Table) -> pd.DataFrame:
+        """Without names, a file must have the fitted one's columns, with or without the target."""
+        cells = table.cells
+        if table.has_header or not self.places:
+            return cells
+        width, target = self.places
+        if cells.shape[1] not in (width, width - 1):
+            raise ValueError(
+                f"The file has no header and {cells.shape[1]} columns. The model was fitted on "
+                f"{width}, and needs those, or all but the target."
+            )
+        places = [i for i in range(1, width + 1) if i != target or cells.shape[1] == width]
+        return cells.set_axis([f"V{i}" for i in places], axis=1)
+
+    def _known(self, column: pd.Series, name: str, unseen: str) -> pd.Series:
+        levels = self.levels[name]
+        column = respelled(column, levels)
+        if len(new := column[column.notna() & ~column.isin(levels)]):
+            fact = f"Column {name!r} has the unseen level {new.iloc[0]!r} in row {new.index[0]}"
+            if unseen == "error":
+                raise ValueError(
+                    f"{fact}; the fit saw {', '.join(levels[:20])}. To take new levels for "
+                    "the first, give --unseen baseline."
+                )
+            notice(f"{fact}. {len(new)} such rows count as {levels[0]!r}.")
+        return column
