@@ -225,6 +225,22 @@ def test_modes_of_the_caller_and_of_forward_stay_their_own(mode, inside):
     assert distance(model, dense, batches) < 1.5 * distance(usual, dense, batches)
 
 
+def test_a_compiled_model_is_pruned_like_the_plain_one():
+    dense, batches = Tower().double(), data()
+    compiled = torch.compile(copy.deepcopy(dense), backend="eager")
+    compiled(batches[0])
+    l0.prune_model(compiled, batches, **QUICK)
+    assert_equal(weights_of(compiled), weights_of(pruned(dense, batches)))
+
+
+@pytest.mark.filterwarnings("ignore:.*left dense")
+def test_lazy_and_computed_weights_are_named():
+    normed = nn.utils.parametrizations.weight_norm(nn.Linear(8, 8))
+    model = nn.Sequential(nn.LazyLinear(8), normed, nn.Linear(8, 4))
+    report = l0.prune_model(model, [torch.randn(30, 5)], **QUICK)
+    assert list(report.layers) == ["2"] and list(report.skipped) == ["0", "1"]
+
+
 def test_noise_that_forward_draws_is_the_same_for_both_models():
     dense, batches = Tower().double(), data()
     torch.manual_seed(1)

@@ -176,7 +176,8 @@ def test_attention_projects_each_of_its_inputs_with_its_own_rows(key_width):
 def test_convolutions(build):
     dense = nn.Sequential(build()).double()
     batch = (torch.randn(5, 4, *[7] * len(dense[0].kernel_size)).double().cumsum(-1),)
-    assert 'layers="all"' in pruned(dense, [batch])[1].skipped["0"]
+    with pytest.raises(ValueError, match='layers="all"'):
+        pruned(dense, [batch])
     model, report = pruned(dense, [batch], layers="all")
     assert report.sparsity == 0.5
     expected = measured_error(dense, "0.weight", model[0].weight, batch)

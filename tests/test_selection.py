@@ -12,6 +12,7 @@ from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sklearn.utils.class_weight import compute_sample_weight
 
 import torchsparse_l0 as l0
+from torchsparse_l0.estimators.projection import choose
 from torchsparse_l0.estimators.selection import Rows
 from torchsparse_l0.estimators.stepwise import stepwise_paths
 
@@ -210,6 +211,14 @@ def test_stepwise_paths_are_ridge_fits_no_worse_than_plain_forward_selection(see
             assert len(support) <= size and set(keep) <= set(support)
             assert value <= fit(greedy, ridge)[0] * (1 + 1e-7)
             np.testing.assert_allclose(paths.predict(form(X))[r, place], fitted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gains", "size"),
+    [([90, 80, 1, 1, 0.1], 2), ([90, 80, 5, 0.1], 3), ([9, 3, 2, 1, 0.1], 4), ([0.1], 0)],
+)
+def test_the_projection_drops_a_faint_tail_only_after_clear_columns(gains, size):
+    assert choose(-np.cumsum([0, *gains]), np.arange(len(gains) + 1)) == size
 
 
 def test_the_projected_model_is_smaller_than_the_smooth_one_and_predicts_as_well():

@@ -172,6 +172,11 @@ def test_a_closing_total_is_left_out(table, fit, last):
     assert_predicts(predict(), [*table.y, np.nan])
 
 
+@pytest.mark.parametrize("label", ["Total Recall", "Average"])
+def test_a_last_row_that_only_sounds_like_a_total_stays(table, fit, label):
+    assert_exact(fit(table.assign(film=["other"] * 39 + [label]))[0])
+
+
 def test_many_rare_levels_count_as_one(fit):
     names = ["common"] * 30 + [f"rare {i // 2}" for i in range(200)]
     frame = pd.DataFrame({"name": names, "y": [5.0] * 30 + [1, 2] * 99 + [9, 9]})

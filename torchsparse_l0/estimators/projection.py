@@ -22,6 +22,7 @@ from .stepwise import Centred, Paths, stepwise_paths
 RIDGES = (0, 0.003, 0.02, 0.1, 0.3, 1, 3)  # on standardised columns, per unit of weight
 _SHARPNESS = 0.3  # the power of its held-out likelihood by which a model counts in the average
 _PRICE = 0.65  # of a column, in held-out squared errors of one row
+_FAINT, _CLEARER = 4, 10  # what a tail gains at most, and by what factor the column before beats it
 _ROUNDS, _MANY_ROWS = 3, 5000  # the folds are drawn so often, unless the rows are that many
 _FEWEST_CANDIDATES = 256
 _EXACT = 1e-14  # of the target's variance: errors below this are rounding
@@ -43,6 +44,14 @@ def _fold(
         train, ridges, settings["s"], settings["keep"], settings["fit_intercept"]
     )
     return paths, np.square(paths.predict(test.X) - test.y) @ test.weight
+
+
+def choose(distances: np.ndarray, sizes: np.ndarray) -> int:
+    """The place of the best size at the price, less a faint tail of columns after clear ones."""
+    best = int(np.argmin(distances + _PRICE * sizes))
+    tails, gains = distances[1:best] - distances[best], -np.diff(distances[:best])
+    faint = np.flatnonzero((tails <= _FAINT) & (gains >= _CLEARER * tails))
+    return int(faint[0]) + 1 if len(faint) else best
 
 
 def projected_path(
@@ -90,7 +99,7 @@ def projected_path(
     own["keep"] = np.searchsorted(pool, keep)
     nearest = solve_path(Q, -(pull + damping * average[pool]), **own)
     distances = np.array([2 * result.objective for result in nearest]) / (total / count * error)
-    chosen = int(np.argmin(distances + _PRICE * sizes))
+    chosen = choose(distances, sizes)
 
     def in_full(result: Result) -> Result:
         coef = np.zeros(n)

@@ -4,6 +4,7 @@ A site is a module whose weights are pruned. A unit is a block, or a site that i
 any block. One unit's weights are on the device at a time.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -94,6 +95,8 @@ def _plainly_evaluated(model: nn.Module) -> Iterator[None]:
                 config.use_cache = False
         model.eval()
         stack.enter_context(model.register_forward_pre_hook(without_cache, with_kwargs=True))
+        if "torch._dynamo" in sys.modules:  # compiled code would skip the gates
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         fused = torch.backends.mha
         stack.callback(fused.set_fastpath_enabled, fused.get_fastpath_enabled())
         fused.set_fastpath_enabled(False)

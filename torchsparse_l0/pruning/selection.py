@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from .matrices import Matrix, Slot, find_matrices
+from .matrices import Matrix, Slot, find_matrices, is_conv1d
 
 Filter = Callable[[str, nn.Module], bool]
 
@@ -55,8 +55,13 @@ class Selection:
                 self.leave(matrix, f"its weight is quantized, to {matrix.weight.dtype}")
             elif not matrix.weight.numel():
                 self.leave(matrix, "its weight is empty")
-        if not self.matrices and not any(left.asked for left in self.left.values()):
-            raise ValueError("The model has no nn.Linear layer that the filter accepts.")
+        asked = (m for left in self.left.values() if left.asked for m in left.slot[0].modules())
+        if not self.matrices and not any(isinstance(m, nn.Linear) or is_conv1d(m) for m in asked):
+            hint = any(left.why == _NOT_LINEAR for left in self.left.values())
+            raise ValueError(
+                "The model has no nn.Linear layer that the filter accepts."
+                + ' layers="all" prunes its other kinds of layers.' * hint
+            )
 
     def identity(self, slot: Slot) -> Any:
         """Equal for slots that hold one weight. Offloading unties a head from its embedding."""

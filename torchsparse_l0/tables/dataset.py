@@ -140,7 +140,7 @@ def for_fitting(table: Table | SparseTable, settings: Settings, roles: Roles) ->
             column = typist.numbers(column)
         elif name in text or name in table.levels or name == groups:
             column = typist.text(column, table.levels.get(name))
-        elif is_text(column := typist.detected(column)):
+        elif is_text(column := typist.detected(column)) and not names_rows(column):
             column = with_one_spelling(column)
         if name not in (*needed, *keep) and _names_rows(column, name == cells.columns[0]):
             notice(f"left out column {name!r}, which holds row names.")

@@ -9,10 +9,10 @@ import pandas as pd
 from .settings import notice
 
 _TOTAL = re.compile(
-    r"(?:grand |overall |sub-?)?"
-    r"(?:totals?|totale|totaal|sum|summe|gesamt\w*|mean|average)\b.{0,20}",
+    r"(?:grand |overall |sub-?)?(?:totals?|totale|totaal|sum|summe|gesamt\w*)(?: ?\(.*\))?\W*",
     re.IGNORECASE,
 )
+_MEAN = re.compile(r"(?:mean|average)\W*", re.IGNORECASE)  # elsewhere than first, it may be a level
 _MOST_TOTALS, _FEWEST_SUMMED = 3, 5
 _FEW_ROWS = 0.1  # the share of the rows that may be dropped for their missing values
 _FEWEST_VALUES = 10  # with which a mostly missing column is still used
@@ -24,10 +24,11 @@ def _is_total(cells: pd.DataFrame, end: int) -> bool:
         return False
     row = cells.iloc[end].dropna()
     for name, label in row.items():
-        if isinstance(label, str) and _TOTAL.fullmatch(label.strip()):
-            above = cells[name].iloc[: end - _MOST_TOTALS].dropna().astype(str).str.strip()
-            if not above.str.fullmatch(_TOTAL.pattern, case=False).any():
-                return True
+        for kind in (_TOTAL, _MEAN) if name == cells.columns[0] else (_TOTAL,):
+            if isinstance(label, str) and kind.fullmatch(label.strip()):
+                above = cells[name].iloc[: end - _MOST_TOTALS].dropna().unique()
+                if not any(kind.fullmatch(str(cell).strip()) for cell in above):
+                    return True
     summed = 0
     for name, value in row.items():
         if cells[name].dtype.kind in "iuf":
