@@ -16,7 +16,7 @@ from . import stored
 from .linear import SparseLinear
 
 _BATCH_SIZES = (1, 2, 3, 9, 33, 512)  # those between 1 and 512 fill the CPU kernel's tiles worst
-_MARGIN = 0.9  # the most of the dense layer's time that a sparse one may take
+_MARGIN = 0.8  # the most of the dense layer's time that a sparse one may take
 _FEWEST_CALLS, _SECONDS = 3, 0.01  # for which each layer is timed at each size
 _LEVELS = 8  # layers whose nonzeros are within one such part of an octave share a verdict
 
