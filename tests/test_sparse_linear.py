@@ -172,7 +172,7 @@ def test_a_bad_state_dict_is_refused_and_changes_nothing(key, spoil, message):
         compressed(model).load_state_dict(state)
 
 
-@pytest.mark.parametrize(("slow_at", "kind"), [(None, l0.SparseLinear), (64, nn.Linear)])
+@pytest.mark.parametrize(("slow_at", "kind"), [(None, l0.SparseLinear), (33, nn.Linear)])
 def test_a_layer_that_is_slower_at_any_size_stays_dense(slow_at, kind, monkeypatch, recwarn):
     clock = [0.0]
 
