@@ -11,7 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from ..solvers.path import solve_path
 from ..solvers.result import Result
-from .selection import Rows, distinct_rows, row_losses
+from .selection import Rows, largest_inexact_size, row_losses
 
 Split = tuple[np.ndarray, np.ndarray]
 Scorer = Callable[[Result, Rows, np.ndarray], float]  # also takes the classes that the fit saw
@@ -45,11 +45,8 @@ def _shuffled_folds(rows: Rows, count: int, groups: Any, seed: int) -> Any:
 
 def make_splits(rows: Rows, cv: Any, groups: Any, seed: int) -> list[Split]:
     """Those with something to fit and something to score."""
-    if cv is None or isinstance(cv, numbers.Integral):
-        plain = cv is None and groups is None
-        count = 5 if cv is None else int(cv)
-        splitter = None if plain else _shuffled_folds(rows, count, groups, seed)
-        cv, groups = splitter, None
+    if isinstance(cv, numbers.Integral) or (cv is None and groups is not None):
+        cv, groups = _shuffled_folds(rows, 5 if cv is None else int(cv), groups, seed), None
     elif groups is not None and not hasattr(cv, "split"):
         warnings.warn("groups does not change the folds, which cv lists itself.", stacklevel=4)
     splits = check_cv(cv, rows.y, classifier=rows.classifies).split(rows.X, rows.y, groups)
@@ -86,11 +83,8 @@ def _fold(
     test = rows.take(split[1])._replace(weight=_held_out_weight(rows, *split))
     # A fold's ridge shrinks with its rows, so that it weighs as the final one will.
     ridge = settings["ridge"] * train.weight.sum() / rows.weight.sum()
-    if not ridge:
-        # Any support as large as the rank fits exactly, so the path ends one short of that.
-        rank = distinct_rows(train.X, train.y, train.weight) - settings["fit_intercept"]
-        if rank < rows.X.shape[1]:
-            sizes = np.minimum(sizes, max(rank - 1, sizes[0]))
+    most = None if ridge else largest_inexact_size(train, settings["fit_intercept"], sizes[0])
+    sizes = sizes if most is None else np.minimum(sizes, most)
     own = settings | {"s": sizes, "ridge": ridge}
     path, labels = (
         solve_path(train.X, train.y, sample_weight=train.weight, **own),

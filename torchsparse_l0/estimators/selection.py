@@ -51,6 +51,12 @@ def distinct_rows(X: Any, y: np.ndarray, weight: np.ndarray) -> int:
     return 1 + int((np.diff(np.sort(mixed + np.pi * target)) > 1e-13).sum())
 
 
+def largest_inexact_size(rows: Rows, fit_intercept: bool, least: int) -> int | None:
+    """Where a path without a ridge must end, if anywhere: a support of the rank fits exactly."""
+    rank = distinct_rows(rows.X, rows.y, rows.weight) - fit_intercept
+    return max(rank - 1, least) if rank < rows.X.shape[1] else None
+
+
 def default_sizes(
     X: Any, y: np.ndarray, weight: np.ndarray, loss: str, least: int, ridged: bool
 ) -> list[int]:

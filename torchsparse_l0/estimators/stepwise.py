@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .selection import Rows, distinct_rows
+from .selection import Rows, largest_inexact_size
 
 _DEPENDENT = 1e-10  # of a column's squared norm, the least that others must leave unexplained
 _NO_GAIN = 1e-22  # of the target's
@@ -114,9 +114,8 @@ def stepwise_paths(
     rows: Rows, ridges: np.ndarray, sizes: np.ndarray, keep: np.ndarray, fit_intercept: bool
 ) -> Paths:
     data, n = Centred(rows, fit_intercept), rows.X.shape[1]
-    slots, rank = max(min(sizes[-1], n), 1), distinct_rows(*rows[:3]) - fit_intercept
-    # Without a ridge, any support as large as the rank fits exactly, so the path ends before that.
-    limits = np.where((ridges > 0) | (rank >= n), slots, max(rank - 1, len(keep)))
+    slots, most = max(min(sizes[-1], n), 1), largest_inexact_size(rows, fit_intercept, len(keep))
+    limits = np.where(ridges > 0, slots, slots if most is None else most)
     columns, inverse, target = _forward(data, ridges, limits, keep, slots)
     coefs = np.zeros((len(ridges), slots + 1, slots))
     coefs[:, 1:] = np.cumsum(inverse * target[:, None], 2).transpose(0, 2, 1)

@@ -159,6 +159,10 @@ def is_conv1d(module: nn.Module) -> bool:
     return hasattr(module, "nf") and any(kind.__name__ == "Conv1D" for kind in type(module).__mro__)
 
 
+def is_linear(module: nn.Module) -> bool:
+    return isinstance(module, nn.Linear) or is_conv1d(module)
+
+
 def find_matrices(model: nn.Module) -> list[Matrix]:
     """Every weight of a known kind, in order of definition."""
     found: list[Matrix] = []

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from .matrices import Matrix, Slot, find_matrices, is_conv1d
+from .matrices import Matrix, Slot, find_matrices, is_linear
 
 Filter = Callable[[str, nn.Module], bool]
 
@@ -56,7 +56,7 @@ class Selection:
             elif not matrix.weight.numel():
                 self.leave(matrix, "its weight is empty")
         asked = (m for left in self.left.values() if left.asked for m in left.slot[0].modules())
-        if not self.matrices and not any(isinstance(m, nn.Linear) or is_conv1d(m) for m in asked):
+        if not self.matrices and not any(map(is_linear, asked)):
             hint = any(left.why == _NOT_LINEAR for left in self.left.values())
             raise ValueError(
                 "The model has no nn.Linear layer that the filter accepts."

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..budgets import Budget
+from ..budgets import Budget, kept
 from ..ranks import agreed, total
 from .calls import Call, main_output
 from .gates import Gates
@@ -73,8 +73,8 @@ class Sensitivity:
     def divided(self, budgets: dict[Matrix, Budget], s: Any, sparsity: Any) -> dict[Any, Any]:
         """A weight on which the output was not seen to depend keeps its even share."""
         sizes = torch.tensor([matrix.weight.numel() for matrix in self._factors])
-        whole = int(sizes.sum())
-        counts = apportion(round((1 - sparsity) * whole) if s is None else min(s, whole), sizes)
+        budget = {"s": s, "sparsity": sparsity, "pattern": None}
+        counts = apportion(kept(budget, int(sizes.sum())), sizes)
         felt = torch.tensor([bool(rows.any()) for rows, _ in self._factors.values()])
         if felt.any():
             chosen = (matrix for matrix, own in zip(self._factors, felt, strict=True) if own)

@@ -122,11 +122,7 @@ class Walk:
             self._refit_and_leave(unit, pairs, alone, effort)
         elif self.pending or unit in self.gates.blocks:
             with agreed(self.group):
-                for own, dense in pairs + [(None, dense) for dense in alone]:  # type: ignore[operator]
-                    if dense:
-                        self._leave(dense, self._finish_dense(dense))
-                    if own:
-                        self._leave(own, own.finish())
+                self._finish_and_leave(pairs, alone)
         self.pruner.record(self._pruned)
         self._pruned = []
 
@@ -142,6 +138,14 @@ class Walk:
         passage.entry = None
         if self.pending and self._faithful:
             passage.stream.run.resume(output)
+
+    def _finish_and_leave(self, pairs: list[Pair], alone: list[Passage]) -> None:
+        for own, dense in pairs:
+            if dense:
+                self._leave(dense, self._finish_dense(dense))
+            self._leave(own, own.finish())
+        for dense in alone:
+            self._leave(dense, self._finish_dense(dense))
 
     def _refit_and_leave(
         self, unit: nn.Module, pairs: list[Pair], alone: list[Passage], effort: int
@@ -161,11 +165,10 @@ class Walk:
             for (own, dense), output, target in zip(both, outputs, targets, strict=True):
                 self._leave(dense, target)
                 self._leave(own, output)
-            for own in (own for own, dense in pairs if not dense):
-                own.drop()
-                self._leave(own, own.finish())
-            for dense in alone:
-                self._leave(dense, self._finish_dense(dense))
+            unpaired = [pair for pair in pairs if not pair[1]]
+            for own, _ in unpaired:
+                own.drop()  # it began before the refit
+            self._finish_and_leave(unpaired, alone)
 
     def _prune_stage(self, stage: Stage, pairs: list[Pair], refitted: bool) -> None:
         moments = self.pruner.new_moments(stage, self.aimed and stage.reach is Reach.SITE)

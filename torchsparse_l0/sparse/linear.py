@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..pruning.matrices import is_conv1d
+from ..pruning.matrices import is_conv1d, is_linear
 from . import stored
 from .product import flat_positions, product, to_dense
 from .weight_view import WeightView
@@ -41,7 +41,7 @@ class SparseLinear(nn.Module):
 
     def __init__(self, layer: nn.Module) -> None:
         super().__init__()
-        if not isinstance(layer, nn.Linear) and not is_conv1d(layer):
+        if not is_linear(layer):
             raise TypeError(f"layer must be an nn.Linear or a Conv1D, not {type(layer).__name__}.")
         dense: Any = layer
         if dense.weight.is_meta:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_count
-from ..pruning.matrices import is_conv1d
+from ..pruning.matrices import is_conv1d, is_linear
 from . import stored
 from .linear import SparseLinear
 
@@ -56,7 +56,7 @@ def compress(
     swaps: dict[nn.Module, nn.Module] = {}
     verdicts: dict[Any, bool] = {}
     reasons: Counter[str] = Counter()
-    for layer in [m for m in model.modules() if isinstance(m, nn.Linear) or is_conv1d(m)]:
+    for layer in filter(is_linear, model.modules()):
         if not _plain(layer) or any(holders[id(w)] > 1 for w in layer.parameters()):
             reasons["are subclassed, hooked, offloaded or tied"] += 1
         elif (sparse := _smaller(layer)) is None:
@@ -159,7 +159,7 @@ def _loaded(model: nn.Module, state: Mapping[str, Tensor]) -> nn.Module:
     expected = {key: getattr(x, "shape", None) for key, x in model.state_dict().items()}
     for name, layer in model.named_modules(remove_duplicate=False):
         prefix = f"{name}.".lstrip(".")
-        swappable = isinstance(layer, nn.Linear | SparseLinear) or is_conv1d(layer)
+        swappable = is_linear(layer) or isinstance(layer, SparseLinear)
         if swappable and any(prefix + key in state for key in stored.KEYS):
             if not isinstance(layer, SparseLinear) and layer not in swaps:
                 swaps[layer] = SparseLinear(layer)
