@@ -16,3 +16,8 @@ def log_step(writer: Any, step: int, objective: float | None, nonzeros: int, cha
         writer.add_scalar("l0/objective", objective, step)
     writer.add_scalar("l0/nonzeros", nonzeros, step)
     writer.add_scalar("l0/support_changes", changes, step)
+
+
+def log_bound(writer: Any, step: int, lower_bound: float, gap: float) -> None:
+    writer.add_scalar("l0/lower_bound", lower_bound, step)
+    writer.add_scalar("l0/gap", gap, step)

@@ -17,15 +17,15 @@ _EPS = float(np.finfo(np.float64).eps)
 _MAX_STEPS, _MAX_CUTS, _CUT, _ARMIJO = 100, 40, 0.3, 1e-4
 _HOPE = 2.0  # decrements that a fit is guessed to gain at the most
 _SMALL_MOVE = 0.5  # of a prediction; within it, each row's curvature stays about the same
-_ROWS_AT_ONCE = 512  # a stretch of all the columns then stays in cache
+ROWS_AT_ONCE = 512  # a stretch of all the columns then stays in cache
 
 
 @numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, _nrt=False)
-def _add_products(Z: Array, index: Array, weight: Array, i: int, scaled: Array, G: Array) -> None:
+def add_products(Z: Array, index: Array, weight: Array, i: int, scaled: Array, G: Array) -> None:
     """Rows i to i + 2 of Z[index]·diag(weight)·Z[index]ᵀ, and their mirror images."""
     last, a, b, c = index.size - 1, scaled[0], scaled[1], scaled[2]
-    for top in range(0, weight.size, _ROWS_AT_ONCE):
-        count = min(_ROWS_AT_ONCE, weight.size - top)
+    for top in range(0, weight.size, ROWS_AT_ONCE):
+        count = min(ROWS_AT_ONCE, weight.size - top)
         for p in range(3):
             column, part = Z[index[min(i + p, last)], top:], weight[top:]
             for t in range(count):
@@ -47,7 +47,7 @@ def _add_products(Z: Array, index: Array, weight: Array, i: int, scaled: Array, 
 @fused_kernel
 def _gram(Z: Array, index: Array, weight: Array, rows: Array, scaled: Array, G: Array) -> None:
     for i in rows:
-        _add_products(Z, index, weight, i, scaled, G)
+        add_products(Z, index, weight, i, scaled, G)
 
 
 def weighted_gram(Z: Array, index: Array, weight: Array) -> Array:
@@ -57,7 +57,7 @@ def weighted_gram(Z: Array, index: Array, weight: Array) -> Array:
 
     def task(start: int, stop: int) -> None:
         own = rows[int((start * len(rows)) ** 0.5) : int((stop * len(rows)) ** 0.5)]  # equal areas
-        _gram(Z, index, weight, own, np.empty((3, _ROWS_AT_ONCE)), G)
+        _gram(Z, index, weight, own, np.empty((3, ROWS_AT_ONCE)), G)
 
     spread(task, len(rows), k * k * len(weight) / 16)
     return G
@@ -142,7 +142,7 @@ def _minimise(
     for _ in range(_MAX_STEPS):
         _gradient(rows, index, x, work[1], step)
         for i in range(0, index.size, 3):
-            _add_products(rows[1], index, work[2], i, scaled, H)
+            add_products(rows[1], index, work[2], i, scaled, H)
         decrement = _newton_step(H, rows[4], index, step)
         if not value - _HOPE * decrement < bar:
             break
@@ -178,7 +178,7 @@ def minimise_rows(
     m, k, values = len(rows[2]), max(map(len, indices)), [0.0] * len(bars)
 
     def task(start: int, stop: int) -> None:
-        shapes = ((4, m), (3, _ROWS_AT_ONCE), (k, k), k, k)
+        shapes = ((4, m), (3, ROWS_AT_ONCE), (k, k), k, k)
         scratch = tuple(map(np.zeros, shapes))
         for b in range(start, stop):
             values[b] = _minimise(rows, indices[b], points[b], at_zero, bars[b], scratch)

@@ -1,6 +1,7 @@
 """Compilation of the Numba kernels. They are serial and release the GIL; see `threads.py`.
 
-Numba's cache does not notice edits to a helper in another file: keep a kernel's helpers beside it.
+Numba's cache does not notice edits to a helper in another file: keep a kernel's helpers beside it,
+or else touch the kernel's file after such an edit.
 """
 
 from collections.abc import Callable

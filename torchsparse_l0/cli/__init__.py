@@ -58,6 +58,10 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     add("--effort", type=float, default=1, help="how long to search (default: 1)")
     add("--time-limit", type=float, metavar="SECONDS", help="search this long, once s is known")
     add("--seed", type=int, default=0, help="of the search and the folds (default: 0)")
+    add = command.add_argument_group("proving").add_argument
+    add("--certify", action="store_true", help="prove the columns best; for 60 s, or --time-limit")
+    add("--gap", type=float, metavar="SHARE", help="stop within this of the best (default: 0.0001)")
+    add("--best", type=int, metavar="N", help="list the N best sets of s columns")
     add = command.add_argument_group("choosing s").add_argument
     add("--criterion", choices=["cv", "aic", "bic", "ebic"], default="cv", help="default: cv")
     add("--folds", type=int, default=5, help="default: 5")

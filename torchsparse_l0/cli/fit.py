@@ -1,6 +1,7 @@
 """`torchsparse-l0 fit`."""
 
 import json
+import warnings
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import fields
@@ -14,6 +15,7 @@ from ..tables.dataset import Dataset, Roles, for_fitting
 from ..tables.files import read_file
 from ..tables.settings import Settings, notice, printable
 from .model import SavedModel, replacing
+from .proof import proof_summary, verdict
 
 # What predict needs to read the fitted file again. The recipe has the dates and the levels.
 _READING = ("delimiter", "decimal", "encoding", "missing", "sheet", "header", "unnamed")
@@ -53,7 +55,11 @@ def _solve(data: Dataset, options: Namespace, s: int | None, init: Any) -> Any:
     from ..solvers.solve import solve
 
     settings = _settings(data, options, s) | {"time_limit": options.time_limit, "init": init}
+    proof = {"certify": options.certify, "gap": options.gap, "n_best": options.best}
+    settings |= {key: value for key, value in proof.items() if value is not None}
     with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "No bound can")  # the output says so
         if options.logdir:
             from torch.utils.tensorboard import SummaryWriter
 
@@ -78,7 +84,9 @@ def _plot(path: str, data: Dataset, chooser: Any, result: Any) -> None:
         figure.savefig(draft, format=draft.suffix[1:] or "png")
 
 
-def _describe(model: SavedModel, data: Dataset, result: Any, how: str, shares: Any) -> str:
+def _describe(
+    model: SavedModel, data: Dataset, result: Any, s: int | None, how: str, shares: Any
+) -> str:
     chosen, classes = model.recipe.features, list(map(printable, data.classes))
     names = [printable(feature.name) for feature in chosen] + ["(intercept)"]
     values = np.append(model.coefficients, model.intercept[None], 0).reshape(len(names), -1)
@@ -89,7 +97,7 @@ def _describe(model: SavedModel, data: Dataset, result: Any, how: str, shares: A
     return (
         f"{aim}: {len(chosen)} of {len(data.recipe.features)} columns{how}, {len(data.y)} rows, "
         f"{data.loss} loss\n\n{table.to_string(float_format='{:.6g}'.format)}\n\n"
-        f"objective {result.objective:.10g}. {result.message}"
+        f"objective {result.objective:.10g}. {verdict(result, data, s)}"
     )
 
 
@@ -98,6 +106,11 @@ def _check_flags(options: Namespace, chooses: bool) -> None:
         raise ValueError("--plot needs Matplotlib: install this package's plot extra.")
     if options.resamples < 0:
         raise ValueError(f"--resamples must not be negative, but it is {options.resamples}.")
+    for flag in ("gap", "best"):
+        if getattr(options, flag) is not None and not options.certify:
+            raise ValueError(f"--{flag} needs --certify.")
+    if options.best is not None and (options.best < 1 or options.lam is not None):
+        raise ValueError("--best takes a count from 1 up, and ranks sets of one size: not --lam.")
     if options.groups and not options.resamples and not (chooses and options.criterion == "cv"):
         raise ValueError(
             "--groups is for cross-validation and --resamples, and this command has neither. To "
@@ -129,9 +142,9 @@ def fit(options: Namespace, settings: Settings) -> None:
         _plot(options.plot, data, chooser, result)
     if not options.json:
         how = f" (chosen by {options.criterion})" if chooser else ""
-        print(_describe(model, data, result, how, shares))
+        print(_describe(model, data, result, s, how, shares))
         return
-    if result.stop_reason in ("separable", "unbounded"):
+    if result.stop_reason in ("separable", "unbounded", "no_bound"):
         notice(result.message)
     summary = {
         "objective": result.objective,
@@ -148,4 +161,4 @@ def fit(options: Namespace, settings: Settings) -> None:
         "classes": data.classes,
         "stop_reason": result.stop_reason,
     }
-    print(json.dumps(summary))
+    print(json.dumps(summary | proof_summary(result, data)))

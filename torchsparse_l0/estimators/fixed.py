@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..solvers.certified import DEFAULT_GAP
 from ..solvers.result import Result
 from ..solvers.solve import solve
 from .base import Classification, Regression, SparseModel
@@ -25,8 +26,11 @@ class FixedBudget(SparseModel):
         )
         settings.pop("class_weight", None)
         weight = self._weighted(y, weight)
-        result = solve(X, y, sample_weight=weight, progress=False, **settings)
+        proof = {key: settings.pop(key) for key in ("certify", "gap", "n_best")}
+        result = solve(X, y, sample_weight=weight, progress=False, **settings, **proof)
         if count:
+            if proof["certify"]:  # the time was for the proof, and a search would use it all up
+                settings["time_limit"] = None
             self.selection_frequency_ = selection_frequency(X, y, weight, groups, count, settings)
         elif groups is not None:
             warnings.warn("groups is only for resamples here, and n_resamples is 0.", stacklevel=3)
@@ -42,13 +46,14 @@ class L0Regressor(Regression, FixedBudget):
         random_state: The seed of the search.
         keep: Features to use in any case, by place or by a data frame's names. They count in `s`.
         n_resamples: If not 0, the fit is repeated on so many random halves of the rows.
-        ridge, fit_intercept, method, effort, time_limit, lower, upper: As in `solve`.
+        ridge, fit_intercept, method, effort, time_limit, lower, upper, certify, gap, n_best: As in
+            `solve`.
 
     Attributes:
         coef_, intercept_: The model.
         support_: The chosen features, which `transform` keeps.
         selection_frequency_: With `n_resamples`, the share of the halves that choose each feature.
-        result_: The `Result` of the fit.
+        result_: The `Result` of the fit, with its `lower_bound`, `gap` and `runners_up`.
 
     Example:
         >>> X = np.random.default_rng(0).standard_normal((60, 8))
@@ -72,6 +77,9 @@ class L0Regressor(Regression, FixedBudget):
         keep: Any = None,
         random_state: Any = 0,
         n_resamples: int = 0,
+        certify: bool = False,
+        gap: float = DEFAULT_GAP,
+        n_best: int = 1,
     ) -> None:
         self._store(locals())
 
@@ -83,7 +91,8 @@ class L0Classifier(Classification, FixedBudget):
         ridge: The default is scikit-learn's C=1. It keeps the weights finite on separable classes.
         class_weight: "balanced", or a dict from a label to a factor on its rows' weights.
         s, lam, fit_intercept, method, effort, time_limit, lower, upper, keep, n_resamples,
-            random_state: As in `L0Regressor`. A feature is in or out for all classes.
+            random_state, certify, gap, n_best: As in `L0Regressor`. A feature is in or out for all
+            classes. `certify` serves two classes.
 
     Attributes:
         classes_: The sorted labels. The others are those of `L0Regressor`.
@@ -110,5 +119,8 @@ class L0Classifier(Classification, FixedBudget):
         random_state: Any = 0,
         n_resamples: int = 0,
         class_weight: Any = None,
+        certify: bool = False,
+        gap: float = DEFAULT_GAP,
+        n_best: int = 1,
     ) -> None:
         self._store(locals())

@@ -179,10 +179,6 @@ class StandardForm(Objective):
         """The most accurate v and standard loss. whitenᵀ·whiten is G's inverse on the support."""
         return v, self.null_loss - 0.5 * float(self.corr[support] @ v)
 
-    def square_root(self) -> Tensor | None:
-        """Rows a₁ … aₙ and b with loss ½‖Σ vⱼ·aⱼ − b‖², if the data gives them without G."""
-        return None
-
     def to_coef(self, support: Array, v: Array) -> Tensor:
         w = np.zeros(self.n)
         w[support] = v * self.unit * on_host(self.inverse_norm)[support]

@@ -16,6 +16,7 @@ from .newton import minimise
 
 FAINT = -75.0  # the logarithm of a probability or a mean that no sum in float64 can show
 _LINE_ENTRIES = 1 << 19
+_REACH = 100.0  # times the largest prediction: the longest step of an intercept
 
 
 def refuse_targets(y: Tensor, bad: Tensor, rule: str) -> None:
@@ -105,7 +106,7 @@ class RowObjective(Objective):
 
     def _best_intercept(self, eta: Tensor) -> Tensor:
         if self.intercepts and eta.isfinite().all():
-            alone = RestrictedRows(self, eta.new_empty(1, 0, dtype=torch.int64), eta)
+            alone = _Intercept(self, eta.new_empty(1, 0, dtype=torch.int64), eta)
             starts = torch.stack([self._intercept, torch.zeros_like(self._intercept)])
             self._intercept = minimise(
                 alone, starts[alone.value(starts).nan_to_num(torch.inf).argmin()][None]
@@ -291,3 +292,14 @@ class RestrictedRows:
         for rows in p.design.row_blocks(4 * batch * size):  # larger temporaries fragment the heap
             hessian += p.hessian(self.Z[..., rows], second[..., rows], p.weight[rows])
         return gradient.flatten(1) + self.share * x, hessian
+
+
+class _Intercept(RestrictedRows):
+    """The intercept alone. Where every row is far out in a tail, there is no curvature to limit a
+    step, so it is damped to about the size of the predictions.
+    """
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, hessian = super().derivatives(x)
+        reach = _REACH * (1 + self._prediction(x).abs().max())
+        return gradient, hessian + torch.diag_embed(gradient.abs() / reach)

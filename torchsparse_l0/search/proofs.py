@@ -11,15 +11,17 @@ import math
 from itertools import chain, combinations
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..devices import on_device, on_host
 from ..kernels.common import MAX_BLOCK, TIE_BREAK, dependence_floor
+from ..kernels.cpu.nodes import FREE, IN, Rules
 from ..objectives.fitter import PROOF_TOLERANCE
+from ..objectives.losses.squared import LeastSquares
 from .descent import Search
 from .model import QuadraticModel
+from .passes import Pass, compile_time
 from .suppliers import Exact, Newton
+from .trees import Forest
 
 # What one epoch would cost anyway buys an exhaustive search of this size.
 _ENUMERATED_COLUMNS, _WALKED_COLUMNS, _WALKED_WORK = 20, 400, 5_000_000
@@ -27,7 +29,6 @@ _NEWTON_FITS, _NEWTON_WORK = 1100, 2e9
 _MARGIN = 16  # rounding errors of the Gram matrix, for each member of a support
 _SCAN_ERROR = 16  # rounding errors in the value of a single column
 _LEADERS = 8  # supports that are refitted, as rounding may misorder them
-_MAX_ENTRIES = 1 << 20  # of the nodes that are expanded together
 
 
 def is_evident(search: Search) -> bool:
@@ -89,13 +90,7 @@ def exhaust(search: Search) -> bool:
         return matches(found.floor)
     if matches(_by_gram(search, supplier)):
         return True
-    columns = supplier.problem.square_root()
-    if columns is None:
-        return False
-    tree = _Tree(search.limit, search.lam)
-    tree.expand(columns[None], columns.new_zeros(1, len(columns) - 1, dtype=torch.bool))
-    search.offer(supplier.fit(on_host(tree.support).nonzero()[0]))
-    return matches(tree.value)
+    return isinstance(supplier.problem, LeastSquares) and matches(_by_columns(search, supplier))
 
 
 def _by_gram(search: Search, supplier: Exact) -> float:
@@ -120,54 +115,21 @@ def _by_gram(search: Search, supplier: Exact) -> float:
     return (1 - margin) * problem.null_loss + float(walked.value.min())
 
 
-class _Tree:
-    """All supports, by Gram–Schmidt. Each column is in or out, in turn.
-
-    A node is the columns that are still undecided and then the target, all less their projections
-    on the columns that are in. It has shape (undecided + 1, rows).
-    """
-
-    support: Tensor  # a mask of the best
-
-    def __init__(self, s: int, lam: float) -> None:
-        self.s, self.lam, self.value = s, lam, math.inf
-
-    def expand(self, nodes: Tensor, members: Tensor) -> None:
-        """Try the nodes' own supports, and all that lie below them."""
-        nodes, members = self._visit(nodes, members)
-        while len(nodes) and nodes.shape[1] > 1:
-            if nodes.numel() > _MAX_ENTRIES and len(nodes) > 1:
-                (nodes, later), (members, theirs) = nodes.chunk(2), members.chunk(2)
-                self.expand(later, theirs)
-                continue
-            column, nodes = nodes[:, :1], nodes[:, 1:]
-            joined = members.clone()
-            joined[:, members.shape[1] - nodes.shape[1]] = True
-            rest, is_new = _project_out(nodes, column)
-            rest, joined = self._visit(rest[is_new[:, 0]], joined[is_new[:, 0]])
-            nodes, members = torch.cat([nodes, rest]), torch.cat([members, joined])
-
-    def _visit(self, nodes: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        """Try each node, and finish those with room for one more column. Returns the others."""
-        size = members.sum(1)
-        price = self.lam * size.to(nodes.dtype)
-        self._note(0.5 * nodes[:, -1].square().sum(1) + price, members)
-        last = size == self.s - 1
-        if last.any() and nodes.shape[1] > 1:
-            residuals, is_new = _project_out(nodes[last, -1:], nodes[last, :-1])
-            loss, place = (0.5 * residuals.square().sum(2)).where(is_new, math.inf).min(1)
-            column = place[:, None] + members.shape[1] - is_new.shape[1]
-            self._note(loss + price[last] + self.lam, members[last].scatter(1, column, True))
-        goes_on = ~last & (price + self.lam < self.value)
-        return nodes[goes_on], members[goes_on]
-
-    def _note(self, values: Tensor, members: Tensor) -> None:
-        if len(values) and values.min() < self.value:
-            self.value, self.support = float(values.min()), members[values.argmin()]
-
-
-def _project_out(vectors: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The vectors less their parts along the columns, and whether each column is long enough."""
-    pivot = columns.square().sum(2, keepdim=True)
-    share = (vectors * columns).sum(2, keepdim=True) / pivot
-    return vectors - share * columns, pivot[..., 0] > dependence_floor(pivot.dtype)
+def _by_columns(search: Search, supplier: Exact) -> float:
+    """The same by the subset tree, which goes back to the columns wherever it is in doubt."""
+    assert isinstance(supplier.problem, LeastSquares)
+    forest = Forest(supplier.problem)
+    floors: dict[bytes, float] = {}
+    tree = forest.subsets(search.limit, math.inf)
+    assert tree is not None  # the columns are few
+    rules = Rules(forest.starts, search.limit, search.lam, math.inf)
+    scratch: list[object] = []
+    search.run.excuse(compile_time(tree, rules, scratch))
+    whole = Pass(tree, np.full(supplier.problem.n, FREE, np.int8), math.inf)
+    while not whole.is_done and not search.run.expired():
+        found = whole.advance(tree, rules._replace(cutoff=search.bar(search.best)), scratch)
+        for index in found.bounds.argsort(kind="stable")[:_LEADERS]:
+            search.offer(supplier.fit(support := np.flatnonzero(found.states[index] == IN)))
+            floors[support.tobytes()] = found.bounds[index]
+    floors.pop(search.best.support.tobytes(), None)  # it is no rival to itself
+    return min([whole.level, *floors.values()])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Kernels
-from ..logs import log_step
+from ..logs import log_bound, log_step
 from ..objectives.base import support_of
 from .findings import Findings
 
@@ -49,10 +49,12 @@ class Run:
         writer: Any = None,
         progress: bool | None = False,
         findings: Findings | None = None,
+        fills_time: bool = True,
     ) -> None:
         self.kernels, self.effort, self._seed = kernels, effort, seed
         self.searching = searching or kernels
         self.time_limit = math.inf if time_limit is None else time_limit
+        self.fills_time = fills_time  # whether a search goes on until the time limit
         self.findings = findings or Findings()
         self.history: list[float] = []
         self.passes: list[float] = []
@@ -61,6 +63,7 @@ class Run:
         self._start = time.perf_counter()
         self._support: set[int] = set()
         self._bar: Any = None
+        self._proved = ""
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -68,13 +71,17 @@ class Run:
 
     @property
     def timed(self) -> bool:
-        return self.time_limit < math.inf
+        return self.fills_time and self.time_limit < math.inf
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
     def expired(self) -> bool:
         return self.elapsed() >= self.time_limit
+
+    def excuse(self, seconds: float) -> None:
+        """Take time off the clock, as for compiling."""
+        self._start += seconds
 
     def record(self, objective: float, support: Tensor | np.ndarray, done: float = 0.0) -> None:
         """Report the current point. `done` is the share of the planned work that is behind us."""
@@ -85,6 +92,16 @@ class Run:
             log_step(self._writer, len(self.history), objective, len(current), changes)
             self._support = current
         self.history.append(objective)
+        self.show(done)
+
+    def record_bound(self, lower_bound: float, gap: float) -> None:
+        """Report what is proved of the point that was recorded last."""
+        self._proved = f", gap {gap:.2%}"
+        if self._writer is not None:
+            log_bound(self._writer, len(self.history) - 1, lower_bound, gap)
+        self.show()
+
+    def show(self, done: float = 0.0) -> None:
         if self._bar is None and (
             self._progress or (self._progress is None and self.elapsed() > _BAR_DELAY)
         ):
@@ -92,10 +109,12 @@ class Run:
 
             layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(
-                total=1.0, bar_format=layout, disable=False if self._progress else None
+                total=1.0, miniters=0, bar_format=layout, disable=False if self._progress else None
             )
         if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            self._bar.set_postfix_str(
+                f"objective {self.history[-1]:.6g}{self._proved}", refresh=False
+            )
             self._bar.update(min(1.0, max(done, self.elapsed() / self.time_limit)) - self._bar.n)
 
     def follow(self, iterates: Iterator[Iterate], max_iter: int) -> Outcome:

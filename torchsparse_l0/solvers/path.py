@@ -14,6 +14,7 @@ from ..budgets import Budget, check_one_budget
 from ..objectives.base import Objective, StandardForm
 from ..objectives.inputs import Format, read_problem
 from ..search.run import Outcome, Run
+from .certified import DEFAULT_GAP, DEFAULT_SECONDS, Request
 from .result import Result
 from .solve import plain_arithmetic, report, start_run
 from .table import check_serves, pick_solver
@@ -69,9 +70,18 @@ class Path:
         self, budget: Budget, init: Tensor | None, effort: float, seconds: float | None = None
     ) -> Entry:
         kernels, findings = (self.parent.kernels, self.parent.searching), self.parent.findings
-        run = Run(*kernels, seed=self.seed, effort=effort, time_limit=seconds, findings=findings)
+        run = Run(
+            *kernels,
+            seed=self.seed,
+            effort=effort,
+            time_limit=seconds,
+            findings=findings,
+            fills_time=self.parent.fills_time,
+        )
         run.offset = self.problem.offset
-        outcome = self.solver(self.problem, budget, init, run)
+        return self._entry(budget, self.solver(self.problem, budget, init, run), run)
+
+    def _entry(self, budget: Budget, outcome: Outcome, run: Run) -> Entry:
         result = report(self.problem, budget, outcome, run, self.kind)
         loss = result.objective
         if budget.lam:  # subtracting a large penalty would leave no digits of the loss
@@ -82,7 +92,7 @@ class Path:
         """Solve from the entry before, and with `cold` also as `solve` would."""
         parent, index = self.parent, len(self.entries)
         left = max(parent.time_limit - parent.elapsed(), 1e-3)
-        seconds = 0.8 * left / (total - index) if parent.timed else None
+        seconds = 0.8 * left / (total - index) if left < np.inf else None
         init = None if cold or not index else self.entries[-1].coef
         self.budgets.append(budget)
         self.entries.append(self.solve(budget, init, parent.effort, seconds))
@@ -125,6 +135,30 @@ class Path:
             for index, (budget, own) in enumerate(zip(self.budgets, self.entries, strict=True))
         ]
 
+    def certified(self, request: Request) -> list[Result]:
+        """The results with proofs. Each budget gets an even share of the time that is left."""
+        run, proofs = self.parent, []
+        for index, budget in enumerate(self.budgets):
+            share = (run.time_limit - run.elapsed()) / (len(self.budgets) - index)
+            proofs.append(
+                request.prove(
+                    budget, self.best(index).coef, run, share if share < np.inf else DEFAULT_SECONDS
+                )
+            )
+            own = self.entries[index]
+            self.entries[index] = own.adopting(
+                self._entry(budget, Outcome(proofs[-1].coefs[0], ""), run), budget
+            )
+
+        def rounded(budget: Budget, coef: Tensor) -> Result:
+            return self._entry(budget, Outcome(coef, ""), run).result
+
+        triples = zip(self.results(), proofs, self.budgets, strict=True)
+        return [
+            request.certified(own, proof, partial(rounded, budget))
+            for own, proof, budget in triples
+        ]
+
 
 def solve_path(
     X: Any,
@@ -148,6 +182,9 @@ def solve_path(
     upper: Any = None,
     keep: Any = None,
     thorough: bool = True,
+    certify: bool = False,
+    gap: float = DEFAULT_GAP,
+    n_best: int = 1,
     **options: Any,
 ) -> list[Result]:
     """Solve for several budgets, which help each other. The loss never rises with s.
@@ -158,9 +195,9 @@ def solve_path(
         thorough: Each budget is solved as `solve` would, and again from the solutions on both
             sides of it, so no entry is worse than `solve` with `effort=0`. With False, each only
             starts from the one before, which is faster.
-        time_limit: Seconds for the whole path.
+        time_limit: Seconds for the whole path. With `certify`, the default is 60 for each proof.
         X, y, loss, method, ridge, fit_intercept, sample_weight, effort, seed, writer, progress,
-            backend, refit, lower, upper, keep, options: As in `solve`.
+            backend, refit, lower, upper, keep, certify, gap, n_best, options: As in `solve`.
 
     Returns:
         A `Result` for each budget, in the order given, with its `s` or `lam` set.
@@ -178,9 +215,9 @@ def solve_path(
             lower, upper, keep, problem.norm
         )
         check_serves(method, problem, rules)
-        with closing(
-            start_run(problem, backend, seed, effort, time_limit, writer, progress)
-        ) as run:
+        request = Request.parse(problem, rules, certify, gap, n_best)
+        settings = (backend, seed, effort, time_limit, writer, progress, not request)
+        with closing(start_run(problem, *settings)) as run:
             path = Path(problem, solver, run, seed, kind)
             values = (
                 None
@@ -202,7 +239,8 @@ def solve_path(
                     path.append(budget, thorough, len(ordered))
                 if thorough:
                     path.pass_down_and_up()
-    found = dict(zip(((b.s, b.lam) for b in path.budgets), path.results(), strict=True))
+            results = path.certified(request) if request else path.results()
+    found = dict(zip(((b.s, b.lam) for b in path.budgets), results, strict=True))
     labels = values or [pair[1] for pair in wanted]
     return [
         replace(found[pair], **{name: label}) for pair, label in zip(wanted, labels, strict=True)

@@ -5,6 +5,12 @@ from typing import Any
 
 _MESSAGES = {
     "optimal": "No other support has a lower objective.",
+    "certified": "No other support is lower by more than the gap that was asked for.",
+    "runner_up": "Only the subsets listed before this one can be lower by more than its gap.",
+    "no_bound": "No bound can prove a support among so many columns for these rows. A ridge would "
+    "allow one: about a tenth of a column's sum of squares, or more.",
+    "rounding": "Rounding keeps the gap open: columns are nearly dependent, or the fit is nearly "
+    "exact. Add a small ridge, or pass float64.",
     "local_optimum": "No exchange that was tried lowers the objective. Raise effort to try more.",
     "effort": "The search made all its moves. Raise effort or set time_limit to search longer.",
     "time_limit": "The time ran out. Raise time_limit to search longer.",
@@ -31,6 +37,9 @@ class Result:
         stop_reason: A short code for why the solver stopped; `message` spells it out.
         passes: For the stochastic methods, the passes over the data at each entry of `history`.
         s, lam: In a path, the budget of this entry.
+        lower_bound: With `certify`, an objective that no model within the budget is below.
+        gap: With `certify`, (objective − lower_bound) / objective.
+        runners_up: With `n_best`, a `Result` for each of the next best subsets, in order.
 
     Example:
         >>> result = solve(np.eye(3), [1.0, 4.0, 2.0], s=1)
@@ -48,6 +57,9 @@ class Result:
     passes: list[float] = field(default_factory=list, repr=False)
     s: int | None = field(default=None, repr=False)
     lam: float | None = field(default=None, repr=False)
+    lower_bound: float | None = None
+    gap: float | None = None
+    runners_up: tuple["Result", ...] = field(default=(), repr=False)
 
     @property
     def message(self) -> str:

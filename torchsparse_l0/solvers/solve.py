@@ -18,6 +18,7 @@ from ..objectives.base import Objective, host_support
 from ..objectives.inputs import Format, read_coef, read_problem
 from ..search.dec import dec
 from ..search.run import Outcome, Run
+from .certified import DEFAULT_GAP, DEFAULT_SECONDS, Request
 from .result import Result
 from .table import check_serves, pick_solver
 from .unbounded import corrected_reason
@@ -46,6 +47,9 @@ def solve(
     upper: Any = None,
     keep: Any = None,
     restarts: int = 0,
+    certify: bool = False,
+    gap: float = DEFAULT_GAP,
+    n_best: int = 1,
     **options: Any,
 ) -> Result:
     """Minimise Σ weightᵢ·loss(xᵢᵀw + b, yᵢ) + ½·ridge·‖w‖² with ‖w‖₀ ≤ s, or plus lam·‖w‖₀.
@@ -72,10 +76,15 @@ def solve(
         lower, upper: Bounds on the coefficients: numbers, or one per column.
         keep: Columns that stay in the support. They count toward the budget.
         restarts: Further runs from random starts. The best result is returned.
+        certify: Follow the search with branch and bound, which gives `lower_bound` and `gap`. It
+            serves the squared loss, and the logistic loss with a ridge. The search then keeps to
+            its `effort`, and `time_limit`, by default 60 seconds, covers both.
+        gap: With `certify`, stop once no model can be lower by more than this share.
+        n_best: With `certify` and `s`, rank so many subsets. All but the first are `runners_up`.
         options: Settings of the method, such as `L`, `lr`, `tol` or `max_iter`; see its manual.
 
     Returns:
-        A `Result`. Only its `stop_reason == "optimal"` is a proof.
+        A `Result`. Only its `lower_bound`, and `stop_reason == "optimal"`, are proofs.
 
     Example:
         >>> X = np.random.default_rng(0).standard_normal((60, 8))
@@ -90,16 +99,22 @@ def solve(
         budget = Budget.parse(s, lam, problem.n).constrained(lower, upper, keep, problem.norm)
         check_serves(method, problem, budget)
         start = None if init is None else read_coef("init", init, problem)
-        with closing(
-            start_run(problem, backend, seed, effort, time_limit, writer, progress)
-        ) as run:
+        request = Request.parse(problem, budget, certify, gap, n_best)
+        time_limit = DEFAULT_SECONDS if request and time_limit is None else time_limit
+        settings = (backend, seed, effort, time_limit, writer, progress, not request)
+        with closing(start_run(problem, *settings)) as run:
             outcomes = [solver(problem, budget, start, run)]
             for _ in range(restarts):
                 if run.expired() or outcomes[-1].stop_reason == "optimal":
                     break
                 outcomes.append(solver(problem, budget, _random_start(problem, budget, run), run))
-            return min(
-                (report(problem, budget, o, run, kind) for o in outcomes), key=lambda r: r.objective
+            results = {report(problem, budget, own, run, kind): own.coef for own in outcomes}
+            found = min(results, key=lambda result: result.objective)
+            if not request:
+                return found
+            proof = request.prove(budget, results[found], run, run.time_limit - run.elapsed())
+            return request.certified(
+                found, proof, lambda coef: report(problem, budget, Outcome(coef, ""), run, kind)
             )
 
 
@@ -123,6 +138,7 @@ def start_run(
     time_limit: float | None,
     writer: Any,
     progress: bool | None,
+    fills_time: bool,
 ) -> Run:
     seed, effort = check_count("seed", seed), check_number("effort", effort)
     check_writer(writer)
@@ -131,7 +147,13 @@ def start_run(
         time_limit = check_number("time_limit", time_limit, positive=True)
         _compile(kernels, problem.device, problem.name if problem.row_kernel else "squared")
     run = Run(
-        *kernels, seed=seed, effort=effort, time_limit=time_limit, writer=writer, progress=progress
+        *kernels,
+        seed=seed,
+        effort=effort,
+        time_limit=time_limit,
+        writer=writer,
+        progress=progress,
+        fills_time=fills_time,
     )
     run.offset = problem.offset
     return run

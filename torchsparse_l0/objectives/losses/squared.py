@@ -109,14 +109,16 @@ class LeastSquares(StandardForm, RowObjective, name="squared"):
         residual = self.root * self.target - self.host_weight * self.Z.fitted(support, v)
         return on_host(self.Z.left_product(self.tensor(residual[None])))[0]
 
-    def square_root(self) -> Tensor:
-        everything, target = torch.arange(self.n, device=self.device), self.tensor(self.target)
-        R = torch.nn.functional.pad(self.ridge_share.sqrt().diag(), (0, 1))
+    def square_root(self, columns: Array) -> Array:
+        """A column of ones goes first, and takes up what rounding left of the means."""
+        index, ones = self.tensor(columns), self.intercepts
+        ends = self.tensor(np.column_stack([self.root, self.target]))
+        R = torch.nn.functional.pad(self.ridge_share[index].sqrt().diag(), (ones, 1))
         R = R if self.ridge else R[:0]
-        for rows in self.design.row_blocks(self.n):
-            block = torch.cat([self.columns(everything, rows), target[rows, None]], 1)
+        for rows in self.design.row_blocks(len(columns)):
+            block = torch.cat([ends[rows, :ones], self.columns(index, rows), ends[rows, 1:]], 1)
             R = torch.linalg.qr(torch.cat([R, block]), mode="r").R
-        return R.T.contiguous()
+        return np.ascontiguousarray(on_host(R)[ones:, ones:].T, float)
 
     def refine(self, support: Array, whiten: Array, v: Array) -> tuple[Array, float]:
         """Forming G squares the condition number; steps on the data win the lost digits back."""
