@@ -57,13 +57,15 @@ def l0bnb(
         from l0bnb import BNBTree
 
         found = BNBTree(X, y).solve(lam, ridge / 2, largest, gap_tol=GAP, time_limit=seconds)
-    return found.beta, found.lower_bound
+    return found.beta, found.cost * (1 - found.gap)
 
 
 def okridge(X: np.ndarray, y: np.ndarray, ridge: float, s: int, seconds: float) -> Answer:
     """Its objective is twice ours, less ‖y‖², and it stops by the gap in that."""
+    from okridge.node import Node
     from okridge.tree import BNBTree
 
+    Node.lower_solve = Node.lower_solve_fast  # version 0.1.1 still calls it by its old name
     with contextlib.redirect_stdout(io.StringIO()):
         _, coef, _, bound, _ = BNBTree(X, y, lambda2=ridge).solve(s, GAP, time_limit=seconds)
     return coef, 0.5 * (bound + y @ y)

@@ -67,6 +67,8 @@ def leaps(options: Namespace) -> None:
 
 
 def _cell(gap: float, seconds: float) -> str:
+    if gap > 1:
+        return "no bound"
     return (
         f"{seconds:.2g} s"
         if gap <= 2 * exact_peers.GAP or seconds < 0.9 * _PEER_SECONDS
@@ -93,7 +95,7 @@ def _contest(X: Any, y: Any, ridge: float, budget: dict[str, Any], seconds: floa
         value = 0.5 * np.sum((X @ coef - y) ** 2) + 0.5 * ridge * coef @ coef
         value += lam * np.count_nonzero(coef)
         assert result.lower_bound <= value
-        is_sound = bound <= result.objective * (1 + exact_peers.GAP)
+        is_sound = min(bound, value) <= result.objective * (1 + exact_peers.GAP)
         cells.append(_cell(1 - bound / value, time) + ("" if is_sound else ", unsound"))
     return cells
 
@@ -106,7 +108,7 @@ def proof_cases(options: Namespace) -> None:
             X, y, ridge = *_unit_data(options.data, case["data"]), case["ridge"]
             budgets = [{key: case[key]} for key in ("lam", "s")]
             for budget in budgets if case is cases[0] else ():  # everyone compiles
-                _contest(X[:, :30].copy(), y, 0.1, budget, 1)
+                _contest(X, y, 0.1, budget, 1)
             by_price, by_count = (_contest(X, y, ridge, own, _PEER_SECONDS) for own in budgets)
             yield [case["data"], ridge, *by_price, *by_count]
 

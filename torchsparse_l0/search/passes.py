@@ -132,6 +132,8 @@ class Ladder:
         affordable = _SAFETY * seconds * self.spent / self.seconds
         if self.level >= goal or (not current.is_done and current.work <= self._limit):
             return found
+        if not self.tree.climbs:
+            return found
         if not self.step:
             self._rung, self.step = self.level, _FIRST_STEP * (rules.cutoff - self.level)
         elif current.is_done:

@@ -19,6 +19,7 @@ Array = np.ndarray
 _TREE_ENTRIES = 1 << 26  # of the subset tree's matrices, over all threads
 _ALWAYS_TRIED = 256  # columns, up to which the subset tree is tried beside the other
 _PAIR_WORK = 0.5  # of one support, where the subset tree can discard none
+_GROUP_WORK = 100  # times that, for each column of a group
 _SMALL_WORK = 3e7  # of a whole subset tree, which then needs no rival
 _RESTORES_A_SLICE, _LONGEST_SLICE = 20, 3e8
 _GRAM_COLUMNS = 2048  # up to here, the relaxation runs on the Gram matrix
@@ -38,6 +39,7 @@ class Tree(NamedTuple):
     width: int  # of a node's point
     least_work: float  # that a call should get
     most_work: float  # of the whole tree
+    climbs: bool = True  # whether a lower cutoff saves much work
 
 
 def _count(n: int, room: int) -> float:
@@ -100,7 +102,8 @@ class Forest:
             matrices // (levels + 2),
             0,
             min(_RESTORES_A_SLICE * restore, _LONGEST_SLICE),
-            _PAIR_WORK * _count(groups, room) * (1 if groups == n else 100 * n / groups),
+            _PAIR_WORK * _count(groups, room) * (1 if groups == n else _GROUP_WORK * n / groups),
+            bool(problem.ridge) or surplus <= room,
         )
 
     def _perspective(self) -> Tree | None:
