@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 import torchsparse_l0 as l0
+from torchsparse_l0.column_groups import Groups
 from torchsparse_l0.kernels.cpu.nodes import FREE, IN, Rules
 from torchsparse_l0.objectives.inputs import read_problem
 from torchsparse_l0.search import block, dec, descent, passes, trees
@@ -149,7 +150,11 @@ def _tree_step(model: QuadraticModel, places: Any, working: Any, slots: int, _: 
     factor = torch.linalg.cholesky(Q + model.floor**0.75 * torch.eye(k))
     target = torch.linalg.solve_triangular(factor, c[:, None], upper=False)[:, 0]
     problem: Any = read_problem(factor.T, target, "squared", 0, False, None, None)[0]
-    forest, chosen, room = trees.Forest(problem), np.isin(working, places), slots - len(rest)
+    forest, chosen, room = (
+        trees.Forest(problem, Groups(k)),
+        np.isin(working, places),
+        slots - len(rest),
+    )
     tree = forest.subsets(room, np.inf)
     assert tree is not None
     cutoff = 0.5 * problem.square_root(np.flatnonzero(chosen))[-1, -1] ** 2 * (1 - 1e-7)

@@ -11,6 +11,7 @@ import torchsparse_l0 as l0
 from torchsparse_l0.search import certify, passes, trees
 
 from .awkward import columns
+from .oracles import subsets
 
 KINDS = ["plain", "heavy", "collinear", "repeated", "outlier", "indicators", "twins", "dummies"]
 CRIPPLED = {"method": "iht", "max_iter": 0}
@@ -86,9 +87,13 @@ def fitted(X, y, supports, loss, ridge, fit_intercept, sample_weight):
     return objective(v)
 
 
-def brute_force(X, y, s=None, lam=0.0, keep=None, **model):
+def brute_force(X, y, s=None, lam=0.0, keep=None, column_groups=None, **model):
     """Each support's objective. Under `s`, only the largest supports matter."""
     keep, n = keep or [], X.shape[1]
+    if column_groups is not None:
+        chosen = (S for S in subsets(column_groups.max() + 1, s) if set(keep) <= set(S))
+        members = {tuple(S): [np.flatnonzero(np.isin(column_groups, S))] for S in chosen}
+        return {S: fitted(X, y, own, **model)[0] + lam * len(S) for S, own in members.items()}
     free, values = [j for j in range(n) if j not in keep], {}
     for size in range(len(free) + 1) if s is None else [s - len(keep)]:
         supports = [tuple(sorted((*keep, *rest))) for rest in combinations(free, size)]
@@ -117,8 +122,14 @@ def tree(request, monkeypatch):
     return request.param
 
 
-def check(seed, loss, n=None):
+def check(seed, loss, n=None, groups=0):
     X, y, model, kind = draw(seed, loss, n)
+    if groups:
+        rng = np.random.default_rng(seed)
+        model["column_groups"] = rng.permutation(
+            np.r_[:groups, rng.integers(groups, size=n - groups)]
+        )
+        model["keep"] = model["keep"] and [model["keep"][0] % groups]
     optimum, log = min(brute_force(X, y, **model).values()), Log()
     data = scipy.sparse.csr_array(X) if seed % 5 == 0 else X
     options = CRIPPLED if seed % 4 else {}
@@ -129,7 +140,7 @@ def check(seed, loss, n=None):
         result.gap == pytest.approx(1 - result.lower_bound / result.objective)
         or result.objective < noise
     ), seed
-    assert len(result.support) <= model.get("s", X.shape[1])
+    assert len(result.groups if groups else result.support) <= model.get("s", X.shape[1])
     if result.stop_reason == "rounding":
         assert kind in ("twins", "outlier") or optimum < 1e10 * noise, (seed, kind, result.gap)
     else:
@@ -152,6 +163,11 @@ def test_logistic_is_bounded_and_solved_from_any_start(tree, count):
 @pytest.mark.parametrize("count", [4, pytest.param(25, marks=pytest.mark.slow)])
 def test_deeper_trees(tree, count):
     assert np.mean([check(count + seed, "squared", 13) for seed in range(count)]) > 0.7
+
+
+@pytest.mark.parametrize("count", [25, pytest.param(200, marks=pytest.mark.slow)])
+def test_groups_are_bounded_and_solved_from_any_start(tree, count):
+    assert np.mean([check(count + seed, "squared", 11, groups=6) for seed in range(count)]) > 0.8
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])

@@ -26,6 +26,8 @@ from .oracles import correlated, refit_loss
         l0.L0RegressorCV(s=3, cv=3, ridge=[0.0, 1.0]),
         l0.L0RegressorCV(s=4, cv=2),
         l0.L0ClassifierCV(s=2, cv=2, ridge=1.0),
+        l0.L0Regressor(loss="huber", effort=0, ridge=1e-3),
+        l0.SparsePCA(2, effort=0),
     ]
 )
 def test_scikit_learn_conventions(estimator, check):

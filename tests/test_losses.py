@@ -269,7 +269,7 @@ def test_a_row_kernel_gives_the_value_and_the_slopes_of_its_loss(loss):
     problem = read_problem(X, y, loss, 0.0, False, None, None)[0]
     eta, found = torch.linspace(-40, 6, len(y)).double(), np.empty((len(y), 3))
     for row in range(len(y)):
-        problem.row_kernel(eta[row].item(), problem.y[row].item(), found[row])
+        problem.row_kernel(eta[row].item(), problem.y[row].item(), 0.0, found[row])
     expected = torch.stack([problem.value(eta, problem.y), *problem.slopes(eta, problem.y)], 1)
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
 

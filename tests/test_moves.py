@@ -20,7 +20,7 @@ def model_of(n, width=1, seed=0):
 
 
 def value(model, places):
-    variables = [j * model.width + a for j in places for a in range(model.width)]
+    variables = [a for j in places for a in range(model.starts[j], model.starts[j + 1])]
     return quadratic_value(model.gram, model.corr, variables)
 
 
@@ -33,7 +33,7 @@ def test_the_scan_matches_refitting_each_move(width):
         assert i == 3 or cost[i] == pytest.approx(value(model, rest) - value(model, held))
         for j in set(range(9)) - set(held):
             fall = value(model, rest) - value(model, [*rest, j])
-            assert gain[i, j] == pytest.approx(fall, rel=1e-3 if width > 1 else 1e-9)
+            assert gain[i, j] == pytest.approx(fall, rel=1e-6)
 
 
 def test_a_dependent_column_gets_no_weight():

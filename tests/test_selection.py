@@ -13,7 +13,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 import torchsparse_l0 as l0
 from torchsparse_l0.estimators.projection import choose
-from torchsparse_l0.estimators.selection import Rows
+from torchsparse_l0.estimators.rows import Rows
 from torchsparse_l0.estimators.stepwise import stepwise_paths
 
 from .oracles import correlated

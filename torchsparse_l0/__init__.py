@@ -8,7 +8,10 @@ if TYPE_CHECKING:
     from .dictionary.learning import DictionaryLearning as DictionaryLearning
     from .estimators.fixed import L0Classifier as L0Classifier
     from .estimators.fixed import L0Regressor as L0Regressor
+    from .estimators.pca import SparsePCA as SparsePCA
     from .estimators.plots import plot_path as plot_path
+    from .estimators.survival import L0Cox as L0Cox
+    from .estimators.survival import L0CoxCV as L0CoxCV
     from .estimators.tuned import L0ClassifierCV as L0ClassifierCV
     from .estimators.tuned import L0RegressorCV as L0RegressorCV
     from .ops import best_support as best_support
@@ -54,6 +57,8 @@ _MODULES = {
     "solvers.path": ["solve_path"],
     "estimators.fixed": ["L0Regressor", "L0Classifier"],
     "estimators.tuned": ["L0RegressorCV", "L0ClassifierCV"],
+    "estimators.survival": ["L0Cox", "L0CoxCV"],
+    "estimators.pca": ["SparsePCA"],
     "estimators.plots": ["plot_path"],
 }
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .backends import Kernels
 from .checks import as_tensor, check_count, check_number
+from .column_groups import Groups
 from .objectives.base import sizes, support_mask
 
 BUDGETS = ("s", "lam", "sparsity", "pattern")  # the ways to give one for a tensor of weights
@@ -36,17 +37,27 @@ class Budget:
     box: tuple[Tensor, Tensor] | None = None
     keep: Tensor | None = None  # a mask of the columns that are always in the support
     width: int | None = None
+    groups: Groups | None = None  # if given, `s` and `lam` count these
 
     @classmethod
-    def parse(cls, s: Any, lam: Any, n: int) -> "Budget":
+    def parse(cls, s: Any, lam: Any, n: int, groups: Groups | None = None) -> "Budget":
+        n = groups.count if groups else n
         if check_one_budget(s=s, lam=lam) == "s":
-            return cls(min(check_count("s", s), n), 0.0)
-        return cls(n, check_number("lam", lam))
+            return cls(min(check_count("s", s), n), 0.0, groups=groups)
+        return cls(n, check_number("lam", lam), groups=groups)
+
+    def grouping(self, n: int) -> Groups:
+        return self.groups or Groups(n)
+
+    def count(self, columns: np.ndarray) -> int:
+        """What these columns take of the budget."""
+        return len(self.groups.of(columns) if self.groups else columns)
 
     def constrained(self, lower: Any, upper: Any, keep: Any, like: Tensor) -> "Budget":
         """With bounds and kept columns. A bound that excludes zero also keeps its column."""
         if lower is None and upper is None and keep is None:
             return self
+        keep = self.groups.named(keep) if self.groups and keep is not None else keep
         box, kept = None, kept_mask(keep, like)
         if lower is not None or upper is not None:
             box = _bound("lower", lower, -torch.inf, like), _bound("upper", upper, torch.inf, like)
@@ -56,10 +67,10 @@ class Budget:
                     f"Column {j} has no value between lower={box[0][j]} and upper={box[1][j]}."
                 )
             kept |= (box[0] > 0) | (box[1] < 0)
-        if kept.sum() > self.s:
+        if (count := self.count(np.flatnonzero(kept.cpu()))) > self.s:
             raise ValueError(
-                f"{kept.sum()} columns must stay in, by keep or by bounds that exclude zero, but "
-                f"s={self.s}. They count toward s."
+                f"{count} {'groups' if self.groups else 'columns'} must stay in, by keep or by "
+                f"bounds that exclude zero, but s={self.s}. They count toward s."
             )
         return replace(self, box=box, keep=kept if kept.any() else None)
 
@@ -69,7 +80,9 @@ class Budget:
 
     @property
     def kept(self) -> np.ndarray:
-        return np.empty(0, np.int64) if self.keep is None else np.flatnonzero(self.keep.cpu())
+        """The columns, or the groups, that are always in the support."""
+        columns = np.empty(0, np.int64) if self.keep is None else np.flatnonzero(self.keep.cpu())
+        return self.groups.of(columns) if self.groups else columns
 
     def on(self, block: Tensor) -> "Budget":
         """Its price, bounds and kept columns for these columns alone, with room for them all."""
@@ -87,7 +100,10 @@ class Budget:
         return replace(self, box=(lower, upper))
 
     def penalty(self, w: Tensor) -> Tensor:
-        return self.lam * support_mask(w).sum().to(w.dtype)
+        used = support_mask(w)
+        return self.lam * (self.groups.sums(used.to(w)) > 0 if self.groups else used).sum().to(
+            w.dtype
+        )
 
     def threshold(self, rows: Tensor, step: float, kernels: Kernels, out: Tensor) -> Tensor:
         """`prox` with no bounds, for contiguous rows that each have the budget."""
@@ -101,19 +117,23 @@ class Budget:
 
     def prox(self, w: Tensor, step: Tensor | float, kernels: Kernels) -> Tensor:
         """argmin over feasible z of ½‖z − w‖² + step·(the ℓ0 term)."""
-        z = w if self.box is None else w.clamp(*self.box)
+        column = (-1, *[1] * (w.dim() - 1))
+        z = w if self.box is None else w.clamp(*(bound.view(column) for bound in self.box))
         # The square root of what a column gains by being in, which is its size if nothing binds.
-        merit = sizes(w) if self.box is None else (z * (2 * w - z)).clamp(min=0).sqrt()
+        merit = sizes(w if self.box is None else (z * (2 * w - z)).clamp(min=0).sqrt())
         if self.keep is not None:
             merit = merit.masked_fill(self.keep, torch.inf)
+        if self.groups:
+            merit = self.groups.sums(merit.square()).sqrt()
         if self.lam:  # scaling the merit instead of the bar lets `step` stay on the device
             merit = merit / step**0.5
         chosen = (
             self.threshold(merit[None], 1.0, kernels, merit[None])
-            if self.s < len(w) or self.lam
+            if self.s < len(merit) or self.lam
             else merit
         )
-        return torch.where(chosen.view(-1, *[1] * (w.dim() - 1)) != 0, z, 0)
+        chosen = chosen.view(-1)[self.groups.on(w.device)] if self.groups else chosen
+        return torch.where(chosen.view(column) != 0, z, 0)
 
 
 def _bound(name: str, bound: Any, default: float, like: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     scale: Array
     y: Array
     weight: Array
+    shift: Array  # of each row's prediction
     ridge: Array  # per column, and per row of the mean loss
 
 
@@ -76,7 +77,7 @@ def _trim(v: Array, members: Array, count: int, s: int, sizes: Array) -> int:
 @fused_kernel
 def take_steps(
     rows: Rows,
-    loss: int,
+    loss: tuple[int, float],
     v: Array,
     intercept: Array,
     full: Array,
@@ -98,7 +99,7 @@ def take_steps(
     bar: entries with v² ≤ bar are zeroed, and then all but the s largest.
     members, scratch: space for n + 1 integers, and for (3, max(n, batch)) floats.
     """
-    dense, indptr, indices, data, mean, scale, y, weight, ridge = rows
+    dense, indptr, indices, data, mean, scale, y, weight, shift, ridge = rows
     n, batch, is_dense = v.size, samples.shape[1], dense.shape[0] > 0
     trial, sizes, pulls = scratch[0], scratch[1], scratch[2]
     count = 0
@@ -117,7 +118,9 @@ def take_steps(
             else:
                 for entry in range(indptr[i], indptr[i + 1]):
                     eta += data[entry] * (scale[indices[entry]] * v[indices[entry]])
-            pulls[b] = lr * (weight[i] * call_row(loss, eta, y[i])[1] - anchor[i]) / batch
+            pulls[b] = (
+                lr * (weight[i] * call_row(loss, eta + shift[i], y[i])[1] - anchor[i]) / batch
+            )
             total += pulls[b]
         if not abs(total) < 1e150:  # diverged: the caller sees it and backs off
             v[0] = np.nan

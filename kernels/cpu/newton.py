@@ -11,7 +11,8 @@ from .runtime import call_row, fused_kernel, helper
 from .threads import spread
 
 Array = np.ndarray
-Rows = tuple[int, Array, Array, Array, Array]  # the loss's address, Z, y, weights, ridge shares
+# The loss's address, Z, y, weights, ridge shares, and the predictions at zero.
+Rows = tuple[tuple[int, float], Array, Array, Array, Array, Array]
 
 _EPS = float(np.finfo(np.float64).eps)
 _MAX_STEPS, _MAX_CUTS, _CUT, _ARMIJO = 100, 40, 0.3, 1e-4
@@ -69,10 +70,10 @@ def _evaluate(rows: Rows, index: Array, x: Array, work: Array) -> tuple[float, f
 
     `work` gets the predictions, and each row's two weighted slopes.
     """
-    loss, Z, y, weight, share = rows
+    loss, Z, y, weight, share, base = rows
     eta, value, moved = work[3], 0.0, 0.0
     for t in range(y.size):
-        eta[t] = 0.0
+        eta[t] = base[t]
     for i in range(index.size):
         column, coefficient = Z[index[i]], x[i]
         if coefficient != 0:

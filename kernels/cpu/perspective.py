@@ -38,6 +38,7 @@ class Relaxation(NamedTuple):
     rows: Array
     target: Array
     weight: Array  # of each row, for LOGISTIC
+    shift: Array  # of each prediction, likewise
     constant: float
     has_intercept: bool  # for LOGISTIC
     lengths: Array  # of A's columns
@@ -93,6 +94,7 @@ def _logistic(model: Relaxation, w: Scratch) -> tuple[float, float]:
         if 0 < p < 1:
             entropy -= model.weight[t] * (p * math.log(p) + (1 - p) * math.log1p(-p))
         u[t] = model.weight[t] * p * model.target[t]
+        entropy -= u[t] * model.shift[t]
     return loss, entropy
 
 
@@ -104,7 +106,7 @@ def _dual_point(model: Relaxation, x: Array, w: Scratch) -> tuple[float, float, 
     n, u = model.lengths.size, w.slopes if model.kind == GRAM else w.per_row[0]
     mass, used = 0.0, 0
     for t in range(u.size):
-        u[t] = -x[n] if model.kind == LOGISTIC else model.target[t]
+        u[t] = -x[n] - model.shift[t] if model.kind == LOGISTIC else model.target[t]
     for j in range(n):
         if x[j] != 0:
             row, step, mass, used = (
@@ -124,7 +126,7 @@ def _dual_point(model: Relaxation, x: Array, w: Scratch) -> tuple[float, float, 
         error = model.noise * np.sqrt(2 * loss)
         return loss, _dot(u, model.target) - loss - 2 * error, error, used
     loss, entropy = _logistic(model, w)
-    return loss, entropy * (1 - model.noise), model.noise * np.sqrt(_dot(u, u)), used
+    return loss, entropy - model.noise * abs(entropy), model.noise * np.sqrt(_dot(u, u)), used
 
 
 @helper

@@ -41,29 +41,32 @@ def helper(function: Callable[..., Any]) -> Any:
 
 @cache
 def _row_function(row_kernel: Callable[..., None]) -> Any:
-    signature = "void(float64, float64, CPointer(float64))"
+    signature = "void(float64, float64, float64, CPointer(float64))"
     try:
         return numba.cfunc(signature, cache=True, error_model="numpy")(row_kernel)
     except RuntimeError:
         return numba.cfunc(signature, error_model="numpy")(row_kernel)
 
 
-def row_address(row_kernel: Callable[..., None]) -> int:
-    """The address of a loss's machine code. A kernel that takes one is compiled once for all."""
-    return _row_function(row_kernel).address
+def row_address(row_kernel: Callable[..., None], setting: float) -> tuple[int, float]:
+    """The address of a loss's machine code, with its one setting. A kernel that takes these is
+    compiled once for all losses.
+    """
+    return _row_function(row_kernel).address, setting
 
 
 @intrinsic
-def call_row(_: Any, address: Any, eta: Any, y: Any) -> Any:
-    """Inside a kernel: a row's (value, first slope, second slope), by the loss at this address."""
+def call_row(_: Any, loss: Any, eta: Any, y: Any) -> Any:
+    """Inside a kernel: a row's (value, first slope, second slope), for a `row_address`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
         with builder.goto_entry_block():
             out = builder.alloca(ir.ArrayType(double, 3))
-        kind = ir.FunctionType(ir.VoidType(), [double, double, out.type])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [*arguments[1:], out])
+        kind = ir.FunctionType(ir.VoidType(), [double, double, double, out.type])
+        address, setting = (builder.extract_value(arguments[0], i) for i in range(2))
+        builder.call(builder.inttoptr(address, kind.as_pointer()), [*arguments[1:], setting, out])
         return builder.load(out)
 
     real = numba.float64
-    return numba.types.UniTuple(real, 3)(numba.int64, real, real), generate
+    return numba.types.UniTuple(real, 3)(loss, real, real), generate

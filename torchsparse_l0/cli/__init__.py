@@ -12,6 +12,7 @@ from typing import NoReturn
 from ..tables.settings import Settings, printable
 
 _METHODS = "dec iht htp omp greedy_simplex partial_simplex sg_ht svrg_ht asbcdht".split()  # noqa: SIM905
+_LOSSES = ["squared", "huber", "logistic", "multinomial", "ordinal", "poisson", "gamma", "cox"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,8 +34,10 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--target",
+        action="append",
+        default=[],
         metavar="COLUMN",
-        help="what to predict: a name, or 1 for the first, -1 the last",
+        help="what to predict: a name, or 1 for the first, -1 the last; may be repeated",
     )
     add("--exclude", action="append", default=[], metavar="COLUMN", help="a column to ignore")
     add("--keep", action="append", default=[], metavar="COLUMN", help="a column to use in any case")
@@ -48,16 +51,24 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     budget = command.add_mutually_exclusive_group()
     budget.add_argument("-s", type=int, help="the most columns to use (default: choose)")
     budget.add_argument("--lam", type=float, help="the price of a column, instead of -s")
-    add(
-        "--loss",
-        choices=["squared", "logistic", "poisson", "multinomial"],
-        help="default: squared, or for a target of text, classify",
-    )
+    add("--whole", action="store_true", help="count a text column's indicators as one column")
     add("--method", choices=_METHODS, default="dec", metavar="NAME", help=", ".join(_METHODS))
     add("--ridge", type=float, default=0.0, help="L2 penalty (default: none)")
     add("--effort", type=float, default=1, help="how long to search (default: 1)")
     add("--time-limit", type=float, metavar="SECONDS", help="search this long, once s is known")
     add("--seed", type=int, default=0, help="of the search and the folds (default: 0)")
+    add = command.add_argument_group("the model").add_argument
+    add("--loss", choices=_LOSSES, help="default: squared, or for a target of text, classify")
+    add("--event", metavar="COLUMN", help="for cox: 1 if the target's time was observed, else 0")
+    add("--ties", choices=["breslow", "efron"], help="for cox (default: breslow)")
+    add(
+        "--delta",
+        type=float,
+        help="for huber: the residual beyond which it is straight (default: 1)",
+    )
+    add("--order", metavar="LOW,...,HIGH", help="for ordinal: the levels of a target of text")
+    add("--offset", metavar="COLUMN", help="added to each prediction, with no coefficient")
+    add("--exposure", metavar="COLUMN", help="for poisson and gamma: an offset of its logarithm")
     add = command.add_argument_group("proving").add_argument
     add("--certify", action="store_true", help="prove the columns best; for 60 s, or --time-limit")
     add("--gap", type=float, metavar="SHARE", help="stop within this of the best (default: 0.0001)")

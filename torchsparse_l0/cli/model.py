@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..tables.features import ABSENT, Feature
+from ..tables.offsets import OFFSETS
 from ..tables.recipe import Recipe
 from ..tables.settings import Settings
 
-KIND, VERSION = "torchsparse-l0 model", 2
+KIND, VERSION = "torchsparse-l0 model", 3
 _SINCE_VERSION_2 = ("fills", "dates", "places", "reading")
+_SINCE_VERSION_3 = ("more_targets", "offsets")
+_LOSSES_OF_VERSION_2 = ("squared", "poisson", "logistic", "multinomial")
 _MAX_BYTES = 1 << 28
 
 
@@ -41,20 +44,24 @@ class SavedModel:
     loss: str
     classes: list[str]
     recipe: Recipe
-    coefficients: np.ndarray  # (features,), or (features, classes) for multinomial loss
+    coefficients: np.ndarray  # (features,), or (features, classes), or (features, targets)
     intercept: np.ndarray
     reading: dict[str, Any]  # the settings that the fitted file was given
+    more_targets: list[str]
+    offsets: dict[str, str]  # the column of each such flag
 
     def save(self, path: str) -> None:
-        """In version 1 if that holds it all, so that older releases can read it."""
+        """In the first version that holds it all, so that older releases can read it."""
         content = asdict(self)
         content = {"format": KIND, "version": VERSION} | content | content["recipe"]
         del content["recipe"]
         absent = any(ABSENT in levels for levels in self.recipe.levels.values())
-        if not absent and not any(content[key] for key in _SINCE_VERSION_2):
-            content = {k: x for k, x in content.items() if k not in _SINCE_VERSION_2} | {
-                "version": 1
-            }
+        is_old = self.loss in _LOSSES_OF_VERSION_2
+        for keys, fits in ((_SINCE_VERSION_3, is_old), (_SINCE_VERSION_2, not absent)):
+            if not fits or any(content[key] for key in keys):
+                break
+            content = {key: x for key, x in content.items() if key not in keys}
+            content["version"] -= 1
         text = json.dumps(
             content, indent=1, ensure_ascii=False, default=lambda array: array.tolist()
         )
@@ -67,7 +74,9 @@ class SavedModel:
             with Path(path).open("rb") as stream:
                 content = json.loads(stream.read(_MAX_BYTES))
             kind, version = content.pop("format"), content.pop("version")
-            if kind == KIND and version in (1, VERSION):
+            if kind == KIND and version in range(1, VERSION + 1):
+                if version < 3:
+                    content |= {"more_targets": [], "offsets": {}}
                 if version == 1:
                     content |= {"fills": {}, "dates": {}, "places": [], "reading": {}}
                 recipe = Recipe(**{x.name: content.pop(x.name) for x in fields(Recipe)})
@@ -87,11 +96,13 @@ class SavedModel:
     def _checked(model: "SavedModel") -> "SavedModel":
         recipe = model.recipe
         recipe.features = [Feature(**entry) for entry in recipe.features]  # type: ignore[arg-type]
-        width = {"squared": 0, "poisson": 0, "logistic": 2, "multinomial": len(model.classes)}[
-            model.loss
-        ]
-        shape = (width,) * (model.loss == "multinomial")
-        model.intercept = np.array(model.intercept, float).reshape(shape)
+        count, targets = len(model.classes), 1 + len(model.more_targets)
+        widths = dict.fromkeys(["squared", "huber", "poisson", "gamma", "cox"], 0)
+        width = (widths | {"logistic": 2, "multinomial": count, "ordinal": count})[model.loss]
+        shape = (width,) if model.loss == "multinomial" else (targets,) * (targets > 1)
+        model.intercept = np.array(model.intercept, float).reshape(
+            count - 1 if model.loss == "ordinal" else shape
+        )
         model.coefficients = np.array(model.coefficients, float).reshape(
             len(recipe.features), *shape
         )
@@ -106,7 +117,11 @@ class SavedModel:
             or not finite
             or not {*recipe.dates.values()} <= {None, "dmy", "mdy", "ymd"}
             or [type(place) for place in recipe.places] not in ([], [int, int])
-            or not all(isinstance(x, str) for x in names + model.classes)
+            or not all(
+                isinstance(x, str)
+                for x in [*names, *model.classes, *model.more_targets, *model.offsets.values()]
+            )
+            or not model.offsets.keys() <= set(OFFSETS)
         ):
             raise ValueError("its entries do not fit together")
         return model

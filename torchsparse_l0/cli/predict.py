@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
-from ..tables.files import read_file
+from ..estimators.links import linear, log_probabilities
+from ..tables.features import Feature
+from ..tables.files import Table, read_file
 from ..tables.numbers import is_number
+from ..tables.offsets import offset_from
 from ..tables.settings import Settings, notice, printable
 from .model import SavedModel, replacing
 
@@ -22,13 +24,18 @@ def as_cell(text: str) -> str:
     return f"'{text}" if text.startswith(tuple("=+-@")) and not is_number(text) else text
 
 
-def _inputs(model: SavedModel, options: Namespace, given: Settings) -> np.ndarray:
-    """A file is read as the fitted one was, unless that fails or flags say otherwise."""
-    recipe = model.recipe
+def _inputs(model: SavedModel, options: Namespace, given: Settings) -> pd.DataFrame:
+    """A file is read as the fitted one was, unless that fails or flags say otherwise.
 
-    def read(settings: Settings) -> np.ndarray:
+    The offsets' columns come last.
+    """
+    offsets = [Feature(name, name) for name in model.offsets.values()]
+    recipe = replace(model.recipe, features=model.recipe.features + offsets)
+
+    def read(settings: Settings) -> pd.DataFrame:
         table = read_file(options.file, settings, [feature.column for feature in recipe.features])
-        return recipe.apply(table, settings, options.unseen)
+        X, names = recipe.apply(table, settings, options.unseen), [f.name for f in recipe.features]
+        return pd.DataFrame(X, table.cells.index if isinstance(table, Table) else None, names)
 
     marks = [*model.reading.get("missing", ()), *given.missing]
     own = replace(given, text=list(recipe.levels), missing=marks)
@@ -41,18 +48,23 @@ def _inputs(model: SavedModel, options: Namespace, given: Settings) -> np.ndarra
 
 def predict(options: Namespace, settings: Settings) -> None:
     model = SavedModel.load(options.model)
-    X = _inputs(model, options, settings)
-    eta, incomplete = X @ model.coefficients + model.intercept, np.isnan(X).any(1)
+    inputs, count = _inputs(model, options, settings), len(model.coefficients)
+    X, incomplete = inputs.to_numpy(), inputs.isna().any(axis=1).to_numpy()
+    offset = offset_from({flag: inputs.iloc[:, j] for j, flag in enumerate(model.offsets, count)})
+    offset = offset[:, None] if offset is not None and model.more_targets else offset
+    eta = linear(X[:, :count], model.coefficients, model.intercept, offset)
     if incomplete.any():
         notice(f"{incomplete.sum()} of {len(X)} rows have a missing value, and get no prediction.")
     if model.classes:
-        chances = scipy.special.softmax(np.c_[0 * eta, eta] if eta.ndim == 1 else eta, axis=1)
+        chances = np.exp(log_probabilities(eta, model.loss == "ordinal"))
         labels = np.array([as_cell(label) for label in model.classes])[chances.argmax(1)]
         columns = {as_cell(model.target): np.where(incomplete, "", labels)}
         titles = (f"P({printable(label)})" for label in model.classes)
         columns |= dict(zip(titles, chances.T, strict=True))
     else:
-        columns = {as_cell(model.target): np.exp(eta) if model.loss == "poisson" else eta}
+        values = (np.exp(eta) if model.loss in ("poisson", "gamma") else eta).reshape(len(X), -1)
+        targets = ["risk"] if model.loss == "cox" else [model.target, *model.more_targets]
+        columns = dict(zip(map(as_cell, targets), values.T, strict=True))
     if options.output is None:
         pd.DataFrame(columns).to_csv(sys.stdout, index=False)
         return

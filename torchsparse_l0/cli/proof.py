@@ -13,6 +13,8 @@ _WHY_OPEN = {
 
 
 def _names(result: Any, data: Dataset) -> list[str]:
+    if result.groups is not None:
+        return result.groups.tolist()
     return [data.recipe.features[column].name for column in result.support]
 
 

@@ -68,6 +68,10 @@ class Design:
         """The two rows of V·(X − shift), and then V[0]·(X − shift)², from one pass."""
         raise NotImplementedError
 
+    def resampled(self, rows: np.ndarray, more: np.ndarray) -> "Design":
+        """A copy of these rows, and then `more`."""
+        raise NotImplementedError
+
     def fitted(self, columns: np.ndarray, w: np.ndarray) -> np.ndarray:
         """X[:, columns]·w."""
         if self.small is not None:
@@ -102,6 +106,10 @@ class DenseDesign(Design):
             for left in range(0, X.shape[1], width):
                 rows, part = slice(top, top + height), slice(left, left + width)
                 yield rows, part, X[rows, part]
+
+    def resampled(self, rows: np.ndarray, more: np.ndarray) -> Design:
+        taken = self.X[on_device(rows, self.device)].to(self.dtype)
+        return DenseDesign(torch.cat([taken, on_device(more, self.device)]))
 
     def check_finite(self) -> None:
         for rows, columns, tile in self._tiles():

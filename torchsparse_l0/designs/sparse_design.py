@@ -40,6 +40,9 @@ class SparseDesign(Design):
     def _select(self, columns: Tensor | slice) -> Any:
         return self.X if columns is ALL else self.X[:, _key(columns)]
 
+    def resampled(self, rows: np.ndarray, more: np.ndarray) -> Design:
+        return SparseDesign(scipy.sparse.vstack([self.X[rows], scipy.sparse.csc_array(more)]))
+
     def check_finite(self) -> None:
         for position in np.flatnonzero(~np.isfinite(self.X.data))[:1]:
             column = np.searchsorted(self.X.indptr, position, side="right") - 1

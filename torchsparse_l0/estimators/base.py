@@ -1,13 +1,15 @@
 """What the linear estimators share: reading data, predicting, and selecting features."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.special
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.feature_selection import SelectorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     _check_sample_weight,
@@ -17,9 +19,13 @@ from sklearn.utils.validation import (
 
 from ..budgets import kept_mask
 from ..checks import check_choice, check_count, check_number
+from ..column_groups import Groups
 from ..designs.sparse_design import from_torch
+from ..objectives.inputs import check_settings
 from ..objectives.losses import LOSSES
 from ..solvers.result import Result
+from .links import linear, log_probabilities
+from .rows import Rows, is_regression, on_all_classes
 from .storage import Versioned
 
 DATA: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": np.float64}
@@ -34,15 +40,17 @@ def readable(values: Any) -> Any:
     return values.numpy(force=True) if values.layout == torch.strided else from_torch(values)
 
 
-def is_regression(loss: str) -> bool:
-    return getattr(LOSSES[loss], "mean", None) is not None
+def seed_from(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(1 << 31))
 
 
-def log_probabilities(eta: np.ndarray) -> np.ndarray:
-    """From one column of log-odds, or from one score per class."""
-    return scipy.special.log_softmax(
-        np.c_[np.zeros(len(eta)), eta] if eta.ndim == 1 else eta, axis=1
-    )
+def _read_offset(offset: Any, rows: int) -> np.ndarray:
+    values = check_array(readable(offset), ensure_2d=False, dtype=np.float64, input_name="offset")
+    if len(values) != rows:
+        raise ValueError(f"offset has {len(values)} rows, but X has {rows}.")
+    return values[:, 0] if values.shape[1:] == (1,) else values
 
 
 class SparseModel(Versioned, SelectorMixin, BaseEstimator):
@@ -58,39 +66,92 @@ class SparseModel(Versioned, SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = tags.target_tags.required = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
-        """Rows of one of the `groups` stay together in folds and resamples. If this raises, an
-        earlier fit stands.
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> Any:
+        """Rows of one of the `groups` stay together in folds and resamples. `offset` is as in
+        `solve`. If this raises, an earlier fit stands.
         """
-        before = dict(vars(self))
-        X, y, sample_weight, groups = map(readable, (X, y, sample_weight, groups))
-        try:
-            X, y = validate_data(self, X, y, y_numeric=isinstance(self, RegressorMixin), **DATA)
+        X, sample_weight, groups = map(readable, (X, sample_weight, groups))
+        with self._undone_on_error():
+            y = self._readable_target(y)
+            is_table = not is_classifier(self) and y is not None and np.asarray(y).shape[1:] > (1,)
+            X, y = validate_data(
+                self, X, y, y_numeric=not is_classifier(self), multi_output=is_table, **DATA
+            )
             weight = _check_sample_weight(
                 sample_weight, X, dtype=np.float64, ensure_non_negative=True
             )
-            if groups is not None and np.shape(groups := np.asarray(groups)) != y.shape:
+            if groups is not None and np.shape(groups := np.asarray(groups)) != y.shape[:1]:
                 raise ValueError(
                     f"groups has the shape {groups.shape}, but there are {len(y)} rows."
                 )
             check_count("n_resamples", self.n_resamples)
-            self.__dict__.pop("selection_frequency_", None)
-            self.result_ = self._fit(X, *self._targets(y), weight, groups)
-        except BaseException:
-            self.__dict__ = before
-            raise
-        self.coef_, self.intercept_ = self._shaped(self.result_.coef, self.result_.intercept)
-        self.support_, self.n_iter_ = self.result_.support, max(1, self.result_.n_iter)
+            for stale in ("selection_frequency_", "groups_"):
+                self.__dict__.pop(stale, None)
+            y, loss = self._targets(y)
+            offset = None if offset is None else _read_offset(offset, len(y))
+            rows = Rows(X, y, self._weighted(y, weight), loss, offset, self._setting(loss))
+            self.result_ = self._fit(rows, groups, weight)
+            self._after_fit(rows, self.result_)
+        self._take(self.result_, rows.labels, loss)
+        self.n_iter_ = max(1, self.result_.n_iter)
         return self
 
-    def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
+    def _fit(self, rows: Rows, groups: Any, weight: np.ndarray) -> Result:
+        """`weight` is without that of the classes."""
         raise NotImplementedError
 
-    def _kept(self) -> np.ndarray:
-        """The places of the features that `keep` gives by place, by name or as a mask."""
+    def _after_fit(self, rows: Rows, result: Result) -> None:
+        """For what a subclass learns besides the coefficients."""
+
+    def _take(self, result: Result, labels: np.ndarray, loss: str) -> None:
+        """Predict by this result, whose fit saw the classes `labels`."""
+        whole = on_all_classes(result, labels, len(getattr(self, "classes_", ())), loss)
+        (self.coef_, self.intercept_), self.support_ = self._shaped(*whole), result.support
+        if result.groups is not None:
+            self.groups_ = result.groups
+
+    def _readable_target(self, y: Any) -> Any:
+        return readable(y)
+
+    def _setting(self, loss: str) -> Any:
+        """Of the loss. That of another loss must be unset."""
+        given = {key: x for key in ("delta", "ties") if (x := getattr(self, key, None)) is not None}
+        return next(
+            iter((LOSSES[loss].defaults | check_settings(LOSSES[loss], given)).values()), None
+        )
+
+    def _shared_settings(self) -> dict[str, Any]:
+        """For `solve`: which columns go together, and which stay."""
+        labels, names = readable(self.column_groups), getattr(self, "feature_names_in_", None)
+        if callable(labels):
+            if names is None:
+                raise ValueError(
+                    "column_groups is a function of names, but X has none; pass a data frame."
+                )
+            labels = [labels(name) for name in names]
+        groups = Groups.parse(labels, self.n_features_in_)
+        return {
+            "column_groups": labels,
+            "keep": self._kept(groups),
+            "fit_intercept": getattr(self, "fit_intercept", False),
+            "seed": seed_from(self.random_state),
+        }
+
+    def _kept(self, groups: Groups | None) -> np.ndarray:
+        """The places of the features that `keep` gives by place, by name or as a mask. With groups,
+        it is their labels, and `keep` gives labels in place of places.
+        """
         keep, names = self.keep, list(getattr(self, "feature_names_in_", ()))
         if isinstance(keep, str | set | frozenset):
             keep = [keep] if isinstance(keep, str) else list(keep)
+        if groups is not None and groups.labels is not None:
+            own = dict(zip(names, groups.labels[groups.number].tolist(), strict=False))
+            own |= {label: label for label in groups.labels.tolist()}
+            wanted = np.atleast_1d(np.asarray([] if keep is None else readable(keep), object))
+            mask = groups.named([own.get(x, x) if isinstance(x, str) else x for x in wanted])
+            return groups.labels[groups.of(np.flatnonzero(mask))]
         if np.ndim(keep := readable(keep)) == 1 and any(isinstance(x, str) for x in keep):
             if unknown := [x for x in keep if isinstance(x, str) and x not in names]:
                 cause = "X has no such column" if names else "X has no names; pass a data frame"
@@ -106,13 +167,16 @@ class SparseModel(Versioned, SelectorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _shaped(self, coef: np.ndarray, intercept: Any) -> tuple[np.ndarray, Any]:
-        return coef, float(intercept)
+        return (coef, float(intercept)) if coef.ndim == 1 else (coef.T, intercept)
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return (
-            validate_data(self, readable(X), reset=False, **DATA) @ self.coef_.T + self.intercept_
-        )
+        X = validate_data(self, readable(X), reset=False, **DATA)
+        coef = self.coef_[0] if self.coef_.shape[:-1] == (1,) else self.coef_.T
+        shape = (X.shape[0], *coef.shape[1:])
+        if offset is not None and (offset := _read_offset(offset, X.shape[0])).shape != shape:
+            raise ValueError(f"offset has shape {offset.shape}; it must be {shape}.")
+        return linear(X, coef, self.intercept_, offset)
 
     def transform(self, X: Any) -> Any:
         """The chosen features of X."""
@@ -132,16 +196,30 @@ class Regression(RegressorMixin, SparseModel):
 
     def _targets(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         check_choice("loss", self.loss, [name for name in LOSSES if is_regression(name)])
+        if y.ndim > 1 and self.loss != "squared":
+            raise ValueError(
+                f"y has {y.shape[1]} targets, which needs loss='squared', not {self.loss!r}."
+            )
         return y.astype(np.float64), self.loss
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The expected target of each row."""
-        eta = self._linear(X)
+    def _weighted(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        LOSSES[self.loss].check_targets(torch.from_numpy(y))  # before any fold renumbers the rows
+        return weight
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.loss == "squared"
+        tags.target_tags.positive_only = self.loss in ("poisson", "gamma")
+        return tags
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The expected target of each row. Without an `offset`, that is at an offset of zero."""
+        eta = self._linear(X, offset)
         return LOSSES[self.loss].mean(eta)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The R² of the predictions."""
-        return super().score(X, readable(y), readable(sample_weight))
+        return r2_score(readable(y), self.predict(X, offset), sample_weight=readable(sample_weight))
 
 
 class Classification(ClassifierMixin, SparseModel):
@@ -150,7 +228,12 @@ class Classification(ClassifierMixin, SparseModel):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}; it needs at least two.")
-        return codes, "logistic" if len(self.classes_) == 2 else "multinomial"
+        if self.ordinal and y.dtype.kind not in "biuf":
+            raise ValueError(
+                "ordinal=True needs labels that are numbers, in the order of the levels."
+            )
+        many = "ordinal" if self.ordinal else "multinomial"
+        return codes, "logistic" if len(self.classes_) == 2 else many
 
     def _weighted(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """With `class_weight`, as in scikit-learn."""
@@ -171,24 +254,32 @@ class Classification(ClassifierMixin, SparseModel):
     def _shaped(self, coef: np.ndarray, intercept: Any) -> tuple[np.ndarray, Any]:
         return np.atleast_2d(coef.T), np.atleast_1d(intercept)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The log-odds of the second of two classes, or else a score for each class."""
-        eta = self._linear(X)
-        return eta[:, 0] if eta.shape[1] == 1 else eta
+        eta = self._linear(X, offset)
+        return (
+            eta[:, 0]
+            if eta.shape[1] == 1
+            else log_probabilities(eta, True)
+            if self.ordinal
+            else eta
+        )
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`."""
-        return log_probabilities(self.decision_function(X))
+        return log_probabilities(self.decision_function(X, offset))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Probabilities, (rows, classes), in the order of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest class of each row."""
-        best = self.predict_log_proba(X).argmax(1)
+        best = self.predict_log_proba(X, offset).argmax(1)
         return self.classes_[best]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows that are predicted right."""
-        return super().score(X, readable(y), readable(sample_weight))
+        return accuracy_score(
+            readable(y), self.predict(X, offset), sample_weight=readable(sample_weight)
+        )

@@ -11,7 +11,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from ..solvers.path import solve_path
 from ..solvers.result import Result
-from .selection import Rows, largest_inexact_size, row_losses
+from .rows import Rows, row_losses
+from .selection import largest_inexact_size, members_of
 
 Split = tuple[np.ndarray, np.ndarray]
 Scorer = Callable[[Result, Rows, np.ndarray], float]  # also takes the classes that the fit saw
@@ -25,22 +26,23 @@ class Scores(NamedTuple):
 
 def _shuffled_folds(rows: Rows, count: int, groups: Any, seed: int) -> Any:
     m, shuffled = len(rows.y), {"shuffle": True, "random_state": seed}
+    strata, largest = rows.strata, 0 if rows.strata is None else np.bincount(rows.strata).max()
     if groups is not None:
         labels, places = np.unique(groups, return_inverse=True)
         if len(labels) < 2:
             raise ValueError("Cross-validation needs at least two groups, but groups has one.")
         count = min(count, len(labels))
-        if rows.classifies and np.bincount(rows.y).max() >= count:
+        if largest >= count:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # of rare classes
-                return list(StratifiedGroupKFold(count, **shuffled).split(rows.y, rows.y, places))
+                return list(StratifiedGroupKFold(count, **shuffled).split(strata, strata, places))
         parts = (np.isin(places, test) for _, test in KFold(count, **shuffled).split(labels))
         return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in parts]
     if m < 2:
         raise ValueError("Cross-validation needs at least two rows, but n_samples=1.")
-    stratify = rows.classifies and np.bincount(rows.y).max() >= min(count, m)
+    stratify = largest >= min(count, m)
     splitter = (StratifiedKFold if stratify else KFold)(min(count, m), **shuffled)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return list(splitter.split(rows.y, rows.y))
+        return list(splitter.split(rows.y, strata))
 
 
 def make_splits(rows: Rows, cv: Any, groups: Any, seed: int) -> list[Split]:
@@ -49,16 +51,20 @@ def make_splits(rows: Rows, cv: Any, groups: Any, seed: int) -> list[Split]:
         cv, groups = _shuffled_folds(rows, 5 if cv is None else int(cv), groups, seed), None
     elif groups is not None and not hasattr(cv, "split"):
         warnings.warn("groups does not change the folds, which cv lists itself.", stacklevel=4)
-    splits = check_cv(cv, rows.y, classifier=rows.classifies).split(rows.X, rows.y, groups)
+    y = rows.y if rows.strata is None else rows.strata
+    splits = check_cv(cv, y, classifier=rows.strata is not None).split(rows.X, y, groups)
     usable = [
         (train, test)
         for train, test in splits
         if rows.weight[train].any()
         and _held_out_weight(rows, train, test).any()
         and (not rows.classifies or len(_classes(rows, train)) > 1)
+        and (rows.loss != "cox" or rows.weight[train] @ rows.y[train, 1])
     ]
     if not usable:
-        needs = ", and two classes to train on" * rows.classifies
+        needs = ", and two classes to train on" * rows.classifies + ", and events" * (
+            rows.loss == "cox"
+        )
         raise ValueError(
             f"No fold has positive sample weight in both its training and test rows{needs}."
         )
@@ -83,20 +89,28 @@ def _fold(
     test = rows.take(split[1])._replace(weight=_held_out_weight(rows, *split))
     # A fold's ridge shrinks with its rows, so that it weighs as the final one will.
     ridge = settings["ridge"] * train.weight.sum() / rows.weight.sum()
-    most = None if ridge else largest_inexact_size(train, settings["fit_intercept"], sizes[0])
+    limits = settings["fit_intercept"], sizes[0], members_of(rows, settings)
+    most = None if ridge else largest_inexact_size(train, *limits)
     sizes = sizes if most is None else np.minimum(sizes, most)
-    own = settings | {"s": sizes, "ridge": ridge}
     path, labels = (
-        solve_path(train.X, train.y, sample_weight=train.weight, **own),
-        np.unique(train.y),
+        solve_path(**train.arguments, **settings | {"s": sizes, "ridge": ridge}),
+        train.labels,
     )
     if scorer is not None:
         scores = np.array([[-scorer(result, test, labels)] for result in path])
         return scores * test.weight.sum(), test.weight.sum(keepdims=True)
     strata = test.y[:, None] == np.arange(rows.y.max() + 1) if rows.classifies else 1
     weights = test.weight[:, None] * strata
-    losses = np.array([row_losses(result, test.X, test.y, rows.loss, labels) for result in path])
-    return losses @ weights, weights.sum(0)
+    if rows.loss != "cox":
+        return np.array(
+            [row_losses(result, test, labels) for result in path]
+        ) @ weights, weights.sum(0)
+    # A small fold has few risk sets of its own. Verweij and van Houwelingen take what it adds.
+    both = rows.take(np.concatenate(split))
+    sums = [
+        [own.weight @ row_losses(result, own, labels) for own in (train, both)] for result in path
+    ]
+    return np.diff(sums), weights.sum(0)
 
 
 def cross_validate(

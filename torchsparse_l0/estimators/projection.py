@@ -16,7 +16,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from ..solvers.path import solve_path
 from ..solvers.result import Result
 from .folds import Scores, Split, make_splits, summarised
-from .selection import Rows
+from .rows import Rows
 from .stepwise import Centred, Paths, stepwise_paths
 
 RIDGES = (0, 0.003, 0.02, 0.1, 0.3, 1, 3)  # on standardised columns, per unit of weight

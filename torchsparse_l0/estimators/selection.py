@@ -1,73 +1,61 @@
 """The sizes of a path, its losses and information criteria, and the choice among them."""
 
-import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.special
-import torch
-from sklearn.utils import check_random_state
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from ..objectives.base import StandardForm
 from ..objectives.losses import LOSSES
 from ..solvers.result import Result
-from .base import is_regression, log_probabilities
+from .rows import Rows, row_losses
 
 CRITERIA, RULES = ("cv", "aic", "bic", "ebic"), ("auto", "projected", "smooth", "min", "1se")
 
 _EVERY_SIZE, _GROWTH = 20, 1.3
 _MOST_REPEATS = 1000
-_LARGEST_LOSS = 1e130  # of a held-out row, so that its square is finite too
-_LEAST_LOG_PROBABILITY = np.log(1e-15)
-
-
-class Rows(NamedTuple):
-    X: Any
-    y: np.ndarray
-    weight: np.ndarray
-    loss: str
-
-    @property
-    def classifies(self) -> bool:
-        return not is_regression(self.loss)
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(self.X[rows], self.y[rows], self.weight[rows], self.loss)
-
-
-def seed_from(random_state: Any) -> int:
-    if isinstance(random_state, numbers.Integral):
-        return int(random_state)
-    return int(check_random_state(random_state).randint(1 << 31))
+_WITH_A_SCALE = ("squared", "huber", "gamma")
 
 
 def distinct_rows(X: Any, y: np.ndarray, weight: np.ndarray) -> int:
     """With their targets. Integer weights and repeated rows give the same number."""
+    y = y if y.ndim == 1 else y @ np.random.default_rng(1).random(y.shape[1])
     parts = (part[weight > 0] for part in (X @ np.random.default_rng(0).random(X.shape[1]), y))
     mixed, target = (part / (np.ptp(part) or 1) for part in parts)
     return 1 + int((np.diff(np.sort(mixed + np.pi * target)) > 1e-13).sum())
 
 
-def largest_inexact_size(rows: Rows, fit_intercept: bool, least: int) -> int | None:
-    """Where a path without a ridge must end, if anywhere: a support of the rank fits exactly."""
-    rank = distinct_rows(rows.X, rows.y, rows.weight) - fit_intercept
-    return max(rank - 1, least) if rank < rows.X.shape[1] else None
+def members_of(rows: Rows, settings: dict[str, Any]) -> int:
+    """The number of columns, or of groups."""
+    labels = settings["column_groups"]
+    return rows.X.shape[1] if labels is None else len(np.unique(labels))
+
+
+def largest_inexact_size(
+    rows: Rows, fit_intercept: bool, least: int, members: int = 0
+) -> int | None:
+    """Where a path without a ridge must end, if anywhere: a support of the rank fits exactly.
+
+    `members` is the number of groups, if the sizes count those.
+    """
+    rank, n = distinct_rows(rows.X, rows.y, rows.weight) - fit_intercept, rows.X.shape[1]
+    return max((rank - 1) * (members or n) // n, least) if rank < n else None
 
 
 def default_sizes(
-    X: Any, y: np.ndarray, weight: np.ndarray, loss: str, least: int, ridged: bool
+    X: Any, y: np.ndarray, weight: np.ndarray, loss: str, least: int, ridged: bool, members: int = 0
 ) -> list[int]:
-    """Every size up to 20, then sparser.
+    """Every size up to 20, then sparser. With `members` groups, sizes count those of average width.
 
-    Sizes stop at half the number of distinct rows, except for least squares with a ridge.
+    They stop at half the distinct rows, or the events, except for least squares with a ridge.
     """
-    room = LOSSES[loss].most_columns
+    room, n = LOSSES[loss].most_columns, X.shape[1]
     if not (ridged and issubclass(LOSSES[loss], StandardForm)):
-        room = min(room, max(1, distinct_rows(X, y, weight) // 2))
-    most = min(X.shape[1], least + room)
+        room = min(room, distinct_rows(X, y, weight * y[:, 1] if loss == "cox" else weight) // 2)
+    most = min(members or n, least + max(1, room * (members or n) // n))
     sparser = (round(_EVERY_SIZE * _GROWTH**power) for power in range(1, 30))
     return sorted({min(least + size, most) for size in (*range(_EVERY_SIZE + 1), *sparser)})
 
@@ -98,16 +86,6 @@ def standardised(X: Any, weight: np.ndarray) -> tuple[Any, np.ndarray]:
     return X @ scipy.sparse.diags_array(factor) if scipy.sparse.issparse(X) else X * factor, factor
 
 
-def row_losses(result: Result, X: Any, y: np.ndarray, loss: str, labels: np.ndarray) -> np.ndarray:
-    """Deviances, such as squared errors, or log losses. `labels` are those that the fit saw."""
-    eta = X[:, result.support] @ result.coef[result.support] + result.intercept
-    if is_regression(loss):
-        values = LOSSES[loss].value(torch.tensor(eta), torch.tensor(y)).numpy()
-        return 2 * np.minimum(values, _LARGEST_LOSS)
-    known = y[:, None] == (labels if eta.ndim > 1 else [0, 1])
-    return -np.where(known, log_probabilities(eta), -np.inf).max(1).clip(min=_LEAST_LOG_PROBABILITY)
-
-
 def observations(weight: np.ndarray) -> float:
     """How many rows the weights stand for, whatever their scale.
 
@@ -118,22 +96,30 @@ def observations(weight: np.ndarray) -> float:
     return float(repeats.sum() if whole else len(repeats))
 
 
-def information(criterion: str, path: Sequence[Result], rows: Rows, m: float) -> np.ndarray:
+def information(
+    criterion: str, path: Sequence[Result], rows: Rows, m: float, members: int
+) -> np.ndarray:
     """−2·log-likelihood of m observations, up to a constant, plus a price for the coefficients."""
-    (X, y, weight, loss), n, labels = rows, rows.X.shape[1], np.unique(rows.y)
-    weight = weight * (m / weight.sum())
-    misfit = np.array([weight @ row_losses(result, X, y, loss, labels) for result in path])
+    rows, n, labels = (
+        rows._replace(weight=rows.weight * (m / rows.weight.sum())),
+        members,
+        rows.labels,
+    )
+    misfit = np.array([rows.weight @ row_losses(result, rows, labels) for result in path])
     sizes = np.array([len(result.support) for result in path])
-    if issubclass(LOSSES[loss], StandardForm):  # the variance is fitted too
+    each = 1 if path[0].coef.ndim == 1 else path[0].coef.shape[1] - rows.classifies
+    if rows.loss in _WITH_A_SCALE:  # which is fitted too
         logs = np.log(np.maximum(misfit, 1e-20 * misfit.max() + 1e-300) / m)
+        logs *= each
         deviance = m * logs
         if criterion == "ebic":
             # Near an exact fit, the best of many supports drives the logarithm down without limit.
             # Chance does that at a rate that goes with the rows left over, so only those count.
             deviance += np.minimum(sizes - sizes[0], m) * (logs[0] - logs)
     else:
-        deviance = misfit * (1 if is_regression(loss) else 2)
-    count = sizes * (len(labels) - 1 if path[0].coef.ndim > 1 else 1)
+        deviance = misfit * (2 if rows.classifies else 1)
+    count = sizes * each
+    sizes = sizes if path[0].groups is None else np.array([len(result.groups) for result in path])
     supports = -np.log(n + 1) - scipy.special.betaln(n - sizes + 1, sizes + 1)  # log(n choose size)
     return (
         deviance

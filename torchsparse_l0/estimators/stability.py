@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from ..solvers.solve import solve
-from .base import is_regression
+from .rows import Rows
 
 
 def _half(strata: np.ndarray, groups: np.ndarray | None, random: np.random.Generator) -> np.ndarray:
@@ -21,27 +21,25 @@ def _half(strata: np.ndarray, groups: np.ndarray | None, random: np.random.Gener
     return chosen
 
 
-def _support(X: Any, y: Any, weight: Any, rows: np.ndarray, settings: dict[str, Any]) -> Any:
+def _support(rows: Rows, half: np.ndarray, settings: dict[str, Any]) -> Any:
     """Penalties shrink with the rows, so that they weigh as they do on all."""
-    share = weight[rows].sum() / weight.sum()
+    share = rows.weight[half].sum() / rows.weight.sum()
     scaled = {key: settings[key] * share for key in ("ridge", "lam") if settings.get(key)}
-    own: Any = settings | scaled | {"sample_weight": weight[rows], "progress": False}
-    return solve(X[rows], y[rows], **own).support
+    own: Any = rows.take(half).arguments | settings | scaled
+    return solve(**own, progress=False).support
 
 
 def selection_frequency(
-    X: Any,
-    y: np.ndarray,
-    weight: np.ndarray,
+    rows: Rows,
     groups: np.ndarray | None,
     count: int,
     settings: dict[str, Any],
     n_jobs: int | None = None,
 ) -> np.ndarray:
     """For each column, the share of `count` random halves on which `solve` chooses it."""
-    random, used = np.random.default_rng(settings["seed"]), np.flatnonzero(weight)
-    strata = np.zeros(len(used)) if is_regression(settings["loss"]) else y[used]
+    random, used = np.random.default_rng(settings["seed"]), np.flatnonzero(rows.weight)
+    strata = np.zeros(len(used)) if rows.strata is None else rows.strata[used]
     units = None if groups is None else groups[used]
     halves = (used[_half(strata, units, random)] for _ in range(count))
-    supports = Parallel(n_jobs)(delayed(_support)(X, y, weight, rows, settings) for rows in halves)
-    return np.bincount(np.concatenate(supports), minlength=X.shape[1]) / count
+    supports = Parallel(n_jobs)(delayed(_support)(rows, half, settings) for half in halves)
+    return np.bincount(np.concatenate(supports), minlength=rows.X.shape[1]) / count

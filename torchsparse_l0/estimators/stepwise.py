@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .selection import Rows, largest_inexact_size
+from .rows import Rows
+from .selection import largest_inexact_size
 
 _DEPENDENT = 1e-10  # of a column's squared norm, the least that others must leave unexplained
 _NO_GAIN = 1e-22  # of the target's
@@ -32,7 +33,7 @@ class Centred:
     """The rows' weighted and centred columns, and target. A sparse X is centred as it is read."""
 
     def __init__(self, rows: Rows, fit_intercept: bool) -> None:
-        X, y, weight, _ = rows
+        X, y, weight = rows[:3]
         share, self.root = weight / weight.sum() * fit_intercept, np.sqrt(weight)
         self.means, self.mean = share @ X, share @ y
         self.y, self.is_sparse = self.root * (y - self.mean), scipy.sparse.issparse(X)

@@ -1,5 +1,7 @@
-"""A format version for pickled estimators."""
+"""An estimator's state: kept through a failed fit, and versioned when it is pickled."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from inspect import signature
 from typing import Any
 
@@ -8,6 +10,15 @@ FORMAT = 1
 
 class Versioned:
     """Put before `BaseEstimator`. Arguments that a pickle is older than get their defaults."""
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": FORMAT}  # type: ignore[dict-item]

@@ -15,7 +15,7 @@ from ..solvers.path import solve_path
 from ..solvers.result import Result
 from . import folds, plots, projection, selection
 from .base import Classification, Regression, SparseModel
-from .selection import Rows
+from .rows import Rows
 from .stability import selection_frequency
 
 
@@ -24,21 +24,19 @@ class Tuned(SparseModel):
     scores_: np.ndarray
     score_errors_: np.ndarray
 
-    def _fit(self, X: Any, y: np.ndarray, loss: str, weight: np.ndarray, groups: Any) -> Result:
+    def _fit(self, rows: Rows, groups: Any, weight: np.ndarray) -> Result:
         check_choice("criterion", self.criterion, selection.CRITERIA)
         check_choice("rule", self.rule, selection.RULES)
-        rows, factor = Rows(X, y, self._weighted(y, weight), loss), np.ones(X.shape[1])
+        factor = np.ones(rows.X.shape[1])
         if isinstance(self.ridge, str):
-            X, factor = selection.standardised(X, rows.weight)
+            X, factor = selection.standardised(rows.X, rows.weight)
             rows = rows._replace(X=X)
-        settings = {key: getattr(self, key) for key in ("fit_intercept", "method", "effort")}
-        settings |= {"loss": loss, "keep": self._kept()}
-        settings |= {"seed": selection.seed_from(self.random_state)}
+        settings = {"method": self.method, "effort": self.effort} | self._shared_settings()
         if self.method == "dec" and self.criterion == "cv" and not self.effort:
             settings |= {"n_random": 0, "n_greedy": 0}
-        projects = self._projects(loss)
-        self.ridges_ = self._ridges(loss, rows.weight.sum(), projects)
-        self.sizes_ = self._sizes(rows, len(settings["keep"]))
+        projects = self._projects(rows)
+        self.ridges_ = self._ridges(rows.loss, rows.weight.sum(), projects)
+        self.sizes_ = self._sizes(rows, settings)
         # A path that only grows is quicker, and its supports follow the noise less closely.
         along = settings | {"s": self.sizes_, "thorough": self.criterion != "cv", "progress": False}
         if projects:
@@ -52,14 +50,15 @@ class Tuned(SparseModel):
         if self.n_resamples:
             settings |= {"s": self.s_, "ridge": self.ridge_}
             self.selection_frequency_ = selection_frequency(
-                X, y, rows.weight, groups, self.n_resamples, settings, self.n_jobs
+                rows, groups, self.n_resamples, settings, self.n_jobs
             )
         return self.path_[chosen]
 
-    def _projects(self, loss: str) -> bool:
+    def _projects(self, rows: Rows) -> bool:
         needs = {"loss": "squared", "criterion": "cv", "ridge": "auto", "scoring": None}
-        needs |= {"method": "dec", "effort": 0}  # type: ignore[dict-item]
-        given = self.get_params(deep=False) | {"loss": loss}
+        needs |= {"method": "dec", "effort": 0, "column_groups": None, "offset": None, "targets": 1}  # type: ignore[dict-item]
+        given = self.get_params(deep=False) | {"loss": rows.loss, "offset": rows.offset}
+        given["targets"] = rows.y[0].size
         other = [k for k, x in needs.items() if np.ndim(given[k]) or given[k] != x]
         if other and self.rule == "projected":
             key = other[0]
@@ -81,14 +80,14 @@ class Tuned(SparseModel):
         """The path on all the rows, and the places of the chosen ridge and size."""
         splits, scorer = folds.make_splits(rows, self.cv, groups, settings["seed"]), None
         if self.scoring is not None:
-            scorer = partial(self._score_with, check_scoring(self, self.scoring))
+            scorer = partial(self._score_with, self._scorer(rows))
         self.fold_scores_, self.scores_, self.score_errors_ = folds.cross_validate(
             rows, splits, self.ridges_, settings, scorer, self.n_jobs
         )
         rule = "smooth" if self.rule == "auto" else self.rule
         best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, rule)
         own = settings | {"ridge": self.ridges_[best]}
-        return solve_path(rows.X, rows.y, sample_weight=rows.weight, **own), best, chosen
+        return solve_path(**rows.arguments, **own), best, chosen
 
     def _by_criterion(
         self, rows: Rows, groups: Any, settings: dict[str, Any], weight: np.ndarray
@@ -100,9 +99,10 @@ class Tuned(SparseModel):
             message = f'criterion={self.criterion!r} takes no account of groups, as "cv" would.'
             warnings.warn(message, stacklevel=4)
         own = settings | {"ridge": self.ridges_[0]}
-        path = solve_path(rows.X, rows.y, sample_weight=rows.weight, **own)
+        path = solve_path(**rows.arguments, **own)
         count = selection.observations(weight)
-        self.scores_ = selection.information(self.criterion, path, rows, count)[None]
+        members = selection.members_of(rows, settings)
+        self.scores_ = selection.information(self.criterion, path, rows, count, members)[None]
         self.score_errors_ = np.zeros_like(self.scores_)
         best, chosen = selection.choose(self.scores_, self.score_errors_, self.sizes_, "min")
         wide = self.s is None and rows.X.shape[1] > count / 2
@@ -114,25 +114,27 @@ class Tuned(SparseModel):
             )
         return path, best, chosen
 
+    def _scorer(self, rows: Rows) -> Any:
+        is_own = rows.loss == "cox" and self.scoring == "concordance"
+        if rows.offset is not None:
+            raise ValueError("scoring cannot see the offset. Leave scoring out, to use the loss.")
+        return check_scoring(self, None if is_own else self.scoring)
+
     def _score_with(self, scorer: Any, result: Result, test: Rows, labels: np.ndarray) -> float:
         """A scikit-learn scorer's value for one fit of a fold."""
-        model, coef, intercept = copy.copy(self), result.coef, result.intercept
+        model, test = copy.copy(self), test.take(np.flatnonzero(test.weight))
         model.__dict__.pop("feature_names_in_", None)
-        if coef.ndim > 1:  # a class that the fold lacks gets no probability
-            coef = np.zeros((len(coef), len(self.classes_)))
-            intercept = np.full(len(self.classes_), np.finfo(np.float32).min, float)
-            coef[:, labels], intercept[labels] = result.coef, result.intercept
-        model.coef_, model.intercept_ = self._shaped(coef, intercept)
-        model.support_, test = result.support, test.take(np.flatnonzero(test.weight))
+        model._take(result, labels, test.loss)
         weights = {"sample_weight": test.weight} if np.ptp(test.weight) else {}
         return scorer(
             model, test.X, self.classes_[test.y] if test.classifies else test.y, **weights
         )
 
-    def _sizes(self, rows: Rows, kept: int) -> np.ndarray:
+    def _sizes(self, rows: Rows, settings: dict[str, Any]) -> np.ndarray:
+        kept, members = len(settings["keep"]), selection.members_of(rows, settings)
         if self.s is None:
             ridged = self.criterion == "cv" and bool(self.ridges_.any())
-            return np.array(selection.default_sizes(*rows, kept, ridged))
+            return np.array(selection.default_sizes(*rows[:4], kept, ridged, members))
         if np.ndim(self.s) == 0:
             most = check_count("s", self.s)
             return np.arange(min(kept, most), most + 1)
@@ -176,11 +178,13 @@ class L0RegressorCV(Regression, Tuned):
             standard error of it. "smooth" averages each size's score with the next one's first.
             "projected" averages the folds' good models, and takes a small one that predicts like
             that average. "auto" is "projected" for least squares with the default `ridge`,
-            `scoring`, `method` and `effort`, and else "smooth".
+            `scoring`, `method` and `effort`, one target, and no groups or offset, and
+            else "smooth".
         effort: Of each fit. The default stops at local optima, which predict as well or better.
         scoring: A scikit-learn scorer or its name, in place of the loss on the held-out rows.
         n_jobs: Folds and resamples run through joblib.
-        loss, fit_intercept, method, keep, n_resamples, random_state: As in `L0Regressor`.
+        loss, fit_intercept, method, keep, column_groups, delta, n_resamples, random_state: As in
+            `L0Regressor`.
 
     Attributes:
         s_, ridge_: The choice. `coef_`, `intercept_`, `support_` and `result_` describe its fit.
@@ -216,6 +220,8 @@ class L0RegressorCV(Regression, Tuned):
         random_state: Any = 0,
         scoring: Any = None,
         n_resamples: int = 0,
+        column_groups: Any = None,
+        delta: float | None = None,
     ) -> None:
         self._store(locals())
 
@@ -225,9 +231,9 @@ class L0ClassifierCV(Classification, Tuned):
 
     Args:
         s: The sizes to try, or the largest. By default, up to 45.
-        class_weight: As in `L0Classifier`. It weights the held-out rows too.
+        class_weight, ordinal: As in `L0Classifier`. The first weights the held-out rows too.
         ridge, criterion, cv, rule, scoring, fit_intercept, method, effort, keep, n_jobs,
-            n_resamples, random_state: As in `L0RegressorCV`.
+            column_groups, n_resamples, random_state: As in `L0RegressorCV`.
 
     Attributes:
         classes_: The sorted labels. The others are those of `L0RegressorCV`.
@@ -255,5 +261,7 @@ class L0ClassifierCV(Classification, Tuned):
         scoring: Any = None,
         n_resamples: int = 0,
         class_weight: Any = None,
+        column_groups: Any = None,
+        ordinal: bool = False,
     ) -> None:
         self._store(locals())

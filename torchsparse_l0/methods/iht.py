@@ -92,7 +92,9 @@ def htp(
     fitter = Fitter(problem, budget)
 
     def iterates() -> Iterator[Iterate]:
-        fit = fitter.best([support_of(start).cpu().numpy()], fitter.at(start * scale))
+        fit = fitter.best(
+            [fitter.groups.of(support_of(start).cpu().numpy())], fitter.at(start * scale)
+        )
         while True:
             yield Iterate.of(fitter.coef(fit), fit.value)
             w, tried = fitter.coef(fit), {fit.support.tobytes()}
@@ -103,7 +105,7 @@ def htp(
             natural = 1 / (L or _curvature(problem, w, gradient))
             for step in [natural] if L else [natural * 2.0**power for power in _HTP_POWERS]:
                 proposal = scaled.prox(v - step * gradient, step, run.kernels)
-                support = support_of(proposal).cpu().numpy()
+                support = fitter.groups.of(support_of(proposal).cpu().numpy())
                 if support.tobytes() not in tried:
                     tried.add(support.tobytes())
                     trial = fitter.best([support], fit)

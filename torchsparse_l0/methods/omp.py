@@ -18,9 +18,11 @@ from ..search.suppliers import Exact, starting_support
 def omp(problem: Objective, budget: Budget, init: Tensor | None, run: Run) -> Outcome:
     """Add the normalised column that is most correlated with the residual, and refit.
 
-    It stops at s columns, or when that column no longer pays for its penalty.
+    It stops at s columns, or when that column no longer pays for its penalty. A group ranks by
+    the length of its columns' correlations.
     """
-    method = _on_columns if isinstance(problem, LeastSquares) else _by_refits
+    is_plain = isinstance(problem, LeastSquares) and problem.classes == 1 and not budget.groups
+    method = _on_columns if is_plain else _by_refits
     return method(problem, budget, init, run)  # type: ignore[arg-type]
 
 
@@ -33,7 +35,7 @@ def _by_refits(problem: Objective, budget: Budget, init: Tensor | None, run: Run
         while True:
             yield Iterate.of(fitter.coef(fit), fit.value)
             gradient = problem.loss_and_gradient(fitter.coef(fit))[1]
-            scores = (sizes(gradient) * problem.inverse_norm).cpu().numpy()
+            scores = fitter.groups.lengths((sizes(gradient) * problem.inverse_norm).cpu().numpy())
             scores[fit.support] = 0
             if len(fit.support) >= limit or not scores.max() > 0:
                 return

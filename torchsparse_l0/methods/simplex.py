@@ -27,7 +27,9 @@ def greedy_move(problem: Objective, budget: Budget, w: Tensor) -> Tensor:
     if len(support) < budget.s:
         return _best_line(problem, budget, w)[1]
     movable = support if budget.keep is None else support[~budget.keep[support]]
-    options = (_best_line(problem, budget, w.index_fill(0, i, 0)) for i in movable)
+    options = [_best_line(problem, budget, w.index_fill(0, i, 0)) for i in movable]
+    if problem.intercepts and len(support):  # a line cannot undo how zeroing moves it
+        options.append(_best_line(problem, budget, w, support))
     return min(options, key=lambda option: option[0], default=(0, w))[1]
 
 

@@ -57,11 +57,13 @@ class Stepper:
                     problem.inverse_norm * problem.Z.total**0.5,
                 )
         self.scale = torch.where(problem.usable, scale, 0)
+        self.shift = torch.zeros_like(problem.y) if problem.shift is None else problem.shift
         vectors = (
             self.mean,
             self.scale,
             problem.y,
             problem.weight,
+            self.shift,
             problem.ridge / m * self.scale**2,
         )
         self.rows = epoch.Rows(*matrix, *(vector.contiguous().numpy() for vector in vectors))
@@ -83,7 +85,7 @@ class Stepper:
 
     def prediction(self) -> Tensor:
         return self.problem.design.product(self.coef) + (
-            self.intercept.sum() - self.mean @ self.coef
+            self.intercept.sum() - self.mean @ self.coef + self.shift
         )
 
     def objective(self) -> float:
@@ -103,7 +105,8 @@ class Stepper:
         """About 1/L for a batch's loss on a support's worth of columns."""
         problem, s = self.problem, self.budget.s
         second = problem.slopes(self.prediction(), problem.y)[1]
-        bend = problem.max_curvature or float(torch.maximum(second, problem.y.abs()).mean()) or 1.0
+        bend = problem.max_curvature or problem.typical_curvature
+        bend = bend or float(torch.maximum(second, problem.y.abs()).mean()) or 1.0
         width = min(problem.n, 2 * s, self.rows.data.size / problem.rows or problem.n)
         rows = float(problem.weight.max()) * (width + 1) / batch + float(problem.weight.mean())
         return 1 / (2 * bend * rows + float(self.rows.ridge.max()))
@@ -126,7 +129,7 @@ class Stepper:
         problem, budget = self.problem, self.budget
         self._kernel.take_steps(
             self.rows,
-            row_address(problem.row_kernel),
+            row_address(problem.row_kernel, problem.setting),
             self.v.numpy(),
             self.intercept.numpy(),
             self.full,

@@ -32,7 +32,8 @@ class Objective:
     usable: Tensor
     max_rank: int  # no support gains from more columns
     rows = 1  # the cost of a column
-    classes = 1
+    classes = 1  # or targets: the weights of a column
+    has_free_shift = False  # whether adding one number to all of them changes nothing
     intercepts = 0  # one for each class, or none
     offset = 0.0  # a constant that is reported but not searched with
     convex = True
@@ -41,11 +42,18 @@ class Objective:
     exact_lines = False  # whether those are global minima that no quadratic model can see
     has_intercept = False
     row_kernel: Any = None  # see `RowObjective`
+    has_row_steps = False  # whether the stochastic methods can serve
+    defaults: dict[str, Any] = {}  # of the loss's own settings
     compiled: Any = None  # a `CompiledRows`, where that can serve
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
             cls.name, LOSSES[name] = name, cls
+
+    @property
+    def title(self) -> str:
+        """For messages."""
+        return self.name if " " in self.name else f"loss={self.name!r}"
 
     def loss(self, w: Array, intercept: Array) -> float:
         """From the data itself, for coefficients on the host."""
@@ -80,6 +88,7 @@ class Objective:
         """The same in the variables x·scale, with the intercept following the coefficients.
 
         Returns a positive definite Hessian with a diagonal near 1, the gradient, and the scale.
+        Where several targets share the Hessian, the gradient has a column for each.
         """
         gradient, hessian = self.local_model(x, columns)
         if count := self.intercepts:
@@ -152,7 +161,7 @@ class StandardForm(Objective):
     has_line_search = True
     unit: float
     null_loss: float
-    corr: Array
+    corr: Array  # shaped like the coefficients
 
     def gram(self, index: Tensor) -> Tensor:
         """G[index, index]."""
@@ -179,9 +188,15 @@ class StandardForm(Objective):
         """The most accurate v and standard loss. whitenᵀ·whiten is G's inverse on the support."""
         return v, self.null_loss - 0.5 * float(self.corr[support] @ v)
 
+    def quadratic_model(self, x: Array, columns: Array) -> tuple[Array, Array, Array]:
+        gram, corr = np.array(on_host(self.gram(self.tensor(columns)))), self.corr[columns]
+        gradient = np.einsum("ij,j...->i...", gram, x[self.intercepts :].reshape(corr.shape))
+        gram.flat[:: len(columns) + 1] = 1 + _DAMPING
+        return gram, gradient - self.unit * corr, np.ones(len(columns))
+
     def to_coef(self, support: Array, v: Array) -> Tensor:
-        w = np.zeros(self.n)
-        w[support] = v * self.unit * on_host(self.inverse_norm)[support]
+        w = np.zeros(self.corr.shape)
+        w[support] = (v.T * self.unit * on_host(self.inverse_norm)[support]).T
         return self.tensor(w)
 
     def weight_size(self) -> float:

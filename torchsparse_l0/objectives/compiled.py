@@ -23,22 +23,27 @@ class CompiledRows:
     def __init__(self, problem: "RowObjective") -> None:
         self._problem, self._share = problem, problem.Z.host.ridge_share
         self._vectors = on_host(problem.y.contiguous()), on_host(problem.weight.contiguous())
-        self._places = np.full(problem.n + 1, -1)  # of each column in `_rows`; then the intercept's
-        self._first = np.full(problem.intercepts, problem.n)
+        self._base = (
+            np.zeros(problem.rows) if problem.base is None else on_host(problem.base.contiguous())
+        )
+        self._levels = 1.0 if problem.intercept_rows is None else on_host(problem.intercept_rows)
+        self._first = problem.n + np.arange(problem.intercepts)
+        self._places = np.full(problem.n + problem.intercepts, -1)  # of each variable in `_rows`
         self._hold(np.empty(0, np.int64))
         self._at_zero = self._slopes(self._first[:0], np.empty(0))[0]
 
     def affords(self, width: int) -> bool:
-        entries = self._problem.rows * (width + 1)
+        entries = self._problem.rows * (width + max(self._problem.intercepts, 1))
         return entries <= _MAX_ENTRIES and entries * width <= _MAX_WORK
 
     def _hold(self, columns: Array) -> None:
         problem, count = self._problem, len(columns)
-        Z, share = problem.Z.on_host(columns, spare=1), np.zeros(count + 1)
-        Z[count], share[:count] = 1, self._share[columns]
-        self._rows = (row_address(problem.row_kernel), Z, *self._vectors, share)
+        Z = problem.Z.on_host(columns, spare=problem.intercepts)
+        Z[count:], share = self._levels, np.append(self._share[columns], 0.0 * self._first)
+        loss = row_address(problem.row_kernel, problem.setting)
+        self._rows = (loss, Z, *self._vectors, share, self._base)
         self._places[:] = -1
-        self._places[columns], self._places[-1] = np.arange(count), count
+        self._places[np.concatenate([columns, self._first])] = np.arange(len(Z))
 
     def _index(self, columns: Array) -> Array:
         return self._places[np.concatenate([self._first, columns])]

@@ -23,8 +23,8 @@ _COMPILED_BATCH = 2  # fixed, so that the answer does not depend on the number o
 class Fit(NamedTuple):
     """A support with its best weights. It lives on the host."""
 
-    support: Array  # increasing columns of X
-    v: Array  # (support, classes): the coefficients times their columns' norms
+    support: Array  # increasing columns of X, or groups of them
+    v: Array  # (their columns, classes): the coefficients times their columns' norms
     intercept: Array  # for centred columns
     value: float  # the loss plus the penalty
     floor: float = -math.inf  # for every support that it was chosen from, with all of it in use
@@ -34,6 +34,7 @@ class Fit(NamedTuple):
 class Fitter:
     def __init__(self, problem: Objective, budget: Budget) -> None:
         self.problem, self.budget, self.kept = problem, budget, budget.kept
+        self.groups = budget.grouping(problem.n)
         self.box = budget.scaled(problem.norm * problem.usable).box if budget.box else None
         self._share = torch.finfo(problem.dtype).eps ** 0.7
 
@@ -46,25 +47,25 @@ class Fitter:
 
     def at(self, w: Tensor) -> Fit:
         """A point to start fits from. Its value is not computed."""
-        support = support_of(w)
-        v = w.view(len(w), -1)[support] * self.problem.norm[support, None]
-        if self.problem.classes > 1:  # Newton's steps leave a shift common to all classes alone
+        problem, support = self.problem, self.groups.of(support_of(w).cpu().numpy())
+        columns = problem.tensor(self.groups.columns(support))
+        v = w.view(len(w), -1)[columns] * problem.norm[columns, None]
+        if problem.has_free_shift:  # Newton's steps leave it alone
             v = v - v.mean(1, keepdim=True)
-        intercept = self.problem.centred_intercept(w)
-        return Fit(support.cpu().numpy(), on_host(v), on_host(intercept), math.inf)
+        return Fit(support, on_host(v), on_host(problem.centred_intercept(w)), math.inf)
 
     def coef(self, fit: Fit) -> Tensor:
         """The coefficients. The problem learns their intercept, which it will be asked for next."""
         problem, w = self.problem, self.problem.zeros()
         problem.expect_intercept(problem.tensor(fit.intercept))
-        support = problem.tensor(fit.support)
+        support = problem.tensor(self.groups.columns(fit.support))
         w.view(len(w), -1)[support] = problem.tensor(fit.v) * problem.inverse_norm[support, None]
         return w
 
     def point(self, fit: Fit, columns: Array) -> Array:
         """The fit as a restricted point on these columns."""
         table = np.zeros((self.problem.n + 1, self.problem.classes))  # a padding -1 gets zero
-        table[fit.support] = fit.v
+        table[self.groups.columns(fit.support)] = fit.v
         return np.concatenate([fit.intercept, table[columns].ravel()])
 
     def best(
@@ -77,10 +78,10 @@ class Fitter:
         """
         problem, kept = self.problem, self.kept
         supports = [np.union1d(own, kept) if len(kept) else np.sort(own) for own in supports]
-        width = max(map(len, supports))
+        width = max(len(self.groups.columns(own)) for own in supports)
         compiled = None if prove or self.box else problem.compiled
         is_quick = compiled is not None and compiled.affords(width * _COMPILED_BATCH)
-        entries = (problem.rows + width) * (width + 1) * problem.classes
+        entries = (problem.rows + width * problem.classes) * (width + 1) * problem.classes
         batch = _COMPILED_BATCH if is_quick else max(1, _BATCH_ENTRIES // entries)
         best, floor = start._replace(value=math.inf), math.inf
         for first in range(0, len(supports), batch):
@@ -95,17 +96,26 @@ class Fitter:
         return best._replace(floor=floor if prove else -math.inf)
 
     def _compiled(self, supports: list[Array], start: Fit, bar: float) -> Fit:
-        lam, first = self.budget.lam, self.problem.intercepts
-        points = [self.point(start, support) for support in supports]
+        lam = self.budget.lam
+        columns = [self.groups.columns(support) for support in supports]
+        points = [self.point(start, own) for own in columns]
         bars = [bar - lam * len(support) for support in supports]
-        losses = self.problem.compiled.minimise(supports, points, bars)
+        losses = self.problem.compiled.minimise(columns, points, bars)
         _, loss, winner = min(
             (losses[i] + lam * len(S), losses[i], i) for i, S in enumerate(supports)
         )
-        support, x = supports[winner], points[winner]
-        used = x[first:] != 0
+        return self._trimmed(supports[winner], points[winner], loss)
+
+    def _trimmed(self, support: Array, x: Array, loss: float) -> Fit:
+        """Without the members that are at zero and not kept."""
+        first, groups = self.problem.intercepts, self.groups
+        v = x[first:].reshape(-1, self.problem.classes)
+        used = v.any(1)
+        if not groups.is_trivial and len(support):
+            used = np.logical_or.reduceat(used, groups.starts_of(support)[:-1])
         stays = used | np.isin(support, self.kept) if len(self.kept) else used
-        return Fit(support[stays], x[first:, None][stays], x[:first], loss + lam * int(used.sum()))
+        rows = stays if groups.is_trivial else stays.repeat(groups.widths[support])
+        return Fit(support[stays], v[rows], x[:first], loss + self.budget.lam * int(used.sum()))
 
     def _bounds(self, columns: Tensor) -> list[Tensor]:
         """Bounds on restricted points, which hold padding at zero."""
@@ -120,10 +130,8 @@ class Fitter:
 
     def _batched(self, supports: list[Array], start: Fit, bar: float, prove: bool) -> Fit:
         problem, lam = self.problem, self.budget.lam
-        table = np.full((len(supports), max(map(len, supports))), -1)
-        for row, support in zip(table, supports, strict=True):
-            row[: len(support)] = support
-        columns, kept = problem.tensor(table), problem.tensor(np.isin(table, self.kept))
+        members, table = _padded(supports), _padded([*map(self.groups.columns, supports)])
+        columns, kept = problem.tensor(table), problem.tensor(np.isin(members, self.kept))
         restricted = problem.restrict(columns)
         x = problem.tensor(np.stack([self.point(start, row) for row in table]))
         if problem.convex and len(start.support):
@@ -132,15 +140,25 @@ class Fitter:
             x = torch.where((restricted.value(x) <= restricted.value(cold))[:, None], x, cold)
         lower, upper = self._bounds(columns) if self.box or (table < 0).any() else (None, None)
         # Within bounds, a kept column may end at zero, and then it costs nothing.
-        charged = (columns >= 0) & ~(kept & (bool(self.box) and prove))
+        charged = problem.tensor(members >= 0) & ~(kept & (bool(self.box) and prove))
         bars = bar - lam * charged.sum(1).to(x.dtype) if math.isfinite(bar) else None
         x, loss, floor = minimise(restricted, x, lower, upper, bars, guess=not prove)
         v = x[:, problem.intercepts :].unflatten(1, (table.shape[1], problem.classes))
         used, unfinished = v.any(2), floor < loss - PROOF_TOLERANCE * loss.abs()
+        if not self.groups.is_trivial:
+            owners = np.where(table >= 0, self.groups.number[table], -2)
+            used = (problem.tensor(owners[:, None] == members[..., None]) & used[:, None]).any(2)
         value = loss + lam * (used | (kept & unfinished[:, None])).sum(1).to(x.dtype)
         floor = floor.clamp(min=0) if problem.nonnegative else floor
         floor = floor + lam * (used | charged).sum(1).to(x.dtype)
         winner = int(value.argmin())
-        stays = (used | kept)[winner].cpu().numpy()
-        point = on_host(v[winner])[stays], on_host(x[winner, : problem.intercepts])
-        return Fit(table[winner][stays], *point, float(value[winner]), float(floor.min()))
+        size = problem.intercepts + problem.classes * np.count_nonzero(table[winner] >= 0)
+        fit = self._trimmed(supports[winner], on_host(x[winner, :size]), 0.0)
+        return fit._replace(value=float(value[winner]), floor=float(floor.min()))
+
+
+def _padded(rows: list[Array]) -> Array:
+    table = np.full((len(rows), max(map(len, rows))), -1)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = row
+    return table

@@ -15,7 +15,9 @@ from .base import Objective
 from .losses import LOSSES
 from .losses.custom import Custom
 from .losses.function import Function
+from .losses.multi_task import MultiTask
 from .losses.quadratic import Quadratic
+from .losses.squared import LeastSquares
 from .rows import RowObjective
 
 
@@ -75,10 +77,30 @@ def read_design(X: Any) -> tuple[Design, Format]:
     return design, Format(dtype if dtype.is_floating_point else design.dtype, device)
 
 
+def check_settings(loss: type[Objective], settings: dict[str, Any]) -> dict[str, Any]:
+    """Those that are not None. They must be this loss's own."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    for key in given.keys() - loss.defaults:
+        owner = next(name for name, own in LOSSES.items() if key in own.defaults)
+        raise ValueError(f"{key}={given[key]!r} is for loss={owner!r}, not for {loss.name}.")
+    return given
+
+
 def read_problem(
-    X: Any, y: Any, loss: Any, ridge: Any, fit_intercept: bool, sample_weight: Any, init: Any
+    X: Any,
+    y: Any,
+    loss: Any,
+    ridge: Any,
+    fit_intercept: bool,
+    sample_weight: Any,
+    init: Any,
+    offset: Any = None,
+    **settings: Any,
 ) -> tuple[Objective, Format]:
-    """`init` gives a function of the coefficients alone their number and their kind."""
+    """`init` gives a function of the coefficients alone their number and their kind.
+
+    `settings` are those of the loss. None stands for the default.
+    """
     ridge, fit_intercept = check_number("ridge", ridge), bool(fit_intercept)
     if not callable(loss):
         check_choice("loss", loss, LOSSES)
@@ -88,6 +110,9 @@ def read_problem(
         raise ValueError(f"loss={loss!r} has no intercept; leave fit_intercept out.")
     if rowless and sample_weight is not None:
         raise ValueError(f"loss={loss!r} has no rows to weight; leave sample_weight out.")
+    if rowless and offset is not None:
+        raise ValueError(f"loss={loss!r} has no predictions to offset; leave offset out.")
+    settings = check_settings(chosen, settings)
     if callable(loss) and X is None:
         if init is None or y is not None:
             raise ValueError("A function of the coefficients needs X=None, y=None and an init.")
@@ -95,7 +120,12 @@ def read_problem(
         design, kind = read_design(given if isinstance(init, Tensor) else given.numpy())
         return Function(loss, read_vector("init", init, design, "column"), kind.dtype, ridge), kind
     design, kind = read_design(X)
-    target = read_vector("y", y, design)
+    if chosen is LeastSquares and (shape := _real("y", y).shape)[1:] > (1,) and len(shape) == 2:
+        chosen, target = MultiTask, read_table("y", y, design)
+    elif not rowless and chosen.target_columns:
+        target = read_table("y", y, design, chosen.target_columns)
+    else:
+        target = read_vector("y", y, design)
     if chosen is Quadratic:
         if design.m != design.n or design.is_sparse:
             raise ValueError(
@@ -104,9 +134,14 @@ def read_problem(
         design.check_finite()
         Q = design.take(torch.arange(design.n, device=design.device))
         return Quadratic(Q, target, ridge, torch.finfo(kind.dtype).eps), kind
-    parts = (design, target, read_weights(sample_weight, design), ridge, fit_intercept)
+    if offset is not None:
+        is_table = chosen is MultiTask or chosen.has_free_shift
+        offset = (read_table if is_table else read_vector)("offset", offset, design)
+        if chosen is MultiTask and offset.shape != target.shape:
+            raise ValueError(f"offset has shape {tuple(offset.shape)}; it must be that of y.")
+    parts = (design, target, read_weights(sample_weight, design), ridge, fit_intercept, offset)
     own = (loss, sample_weight is not None) if callable(loss) else ()
-    return chosen(*own, *parts), kind
+    return chosen(*own, *parts, **settings), kind
 
 
 def read_coef(name: str, values: Any, problem: Objective) -> Tensor:
@@ -132,6 +167,18 @@ def read_vector(name: str, values: Any, design: Design, per: str = "row") -> Ten
     if not np.isfinite(on_host(vector)).all():
         check_finite(name, vector)
     return vector
+
+
+def read_table(name: str, values: Any, design: Design, columns: int | None = None) -> Tensor:
+    """Finite numbers, with a row for each row of X, on X's device."""
+    table = _real(name, values)
+    if table.dim() != 2 or table.shape != (design.m, columns or table.shape[1]):
+        raise ValueError(
+            f"{name} has shape {tuple(table.shape)}; with this loss it must be ({design.m}, "
+            f"{columns or 'k'}), with a row for each row of X."
+        )
+    check_finite(name, table := table.to(design.device, design.dtype))
+    return table
 
 
 def read_weights(sample_weight: Any, design: Design) -> Tensor:

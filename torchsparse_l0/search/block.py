@@ -1,6 +1,7 @@
 """DEC's block step: all 2^k patterns of a working set, with the rest of the support refitting."""
 
 from collections.abc import Sequence
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ def working_set(
     newcomers alternate, ranked by their best exchange. The greedy part heads that ranking. The
     random part is drawn with odds of 1/rank², since a uniform draw is almost never of use.
     """
-    is_plain = model.width == 1 and model.box is None
+    is_plain = model.is_plain and model.box is None
     most = max(sum(size), _DISPUTED) if is_plain else _PATTERN_BLOCK
     held, fixed = set(places.tolist()), set(np.flatnonzero(frozen).tolist())
     chosen: set[int] = set()
@@ -109,7 +110,12 @@ def block_step(model: QuadraticModel, places: Array, block: Array, slots: int, l
     if not len(block):
         return places
     rest, device = np.setdiff1d(places, block, assume_unique=True), model.site
-    arrays = (model.gram, model.corr, model.variables(block), model.variables(rest))
+    if not model.is_plain:
+        most = min(slots - len(rest), len(block))
+        patterns = (combinations(block, size) for size in range(0 if lam else most, most + 1))
+        supports = (np.array([*rest, *own], np.int64) for own in chain.from_iterable(patterns))
+        return min(supports, key=lambda own: lam * len(own) - model.solve(own).gain)
+    arrays = (model.gram, model.corr, block, rest)
     Q, c = (
         on_device(on_host(part), device)
         for part in schur_complement(*map(torch.from_numpy, arrays))
@@ -122,4 +128,4 @@ def block_step(model: QuadraticModel, places: Array, block: Array, slots: int, l
     )
     room = torch.tensor(slots - len(rest), device=device)
     z = solve_block(model.kernels, Q, c, room, Budget(len(block), lam, box), 1e3 * model.floor)
-    return np.append(rest, block[on_host(z).reshape(len(block), -1).any(1)])
+    return np.append(rest, block[on_host(z) != 0])

@@ -66,7 +66,7 @@ class Prover:
         self.unit = problem.unit if isinstance(problem, LeastSquares) else 1.0
         self.lam = min(budget.lam / self.unit / self.unit, 1e30)
         usable = self._groups(np.flatnonzero(problem.Z.host.usable))
-        kept = self._groups(budget.kept)
+        kept = np.isin(np.arange(len(usable)), budget.kept)
         self.root = np.where(kept, KEPT, np.where(usable, FREE, OUT)).astype(np.int8)
         self.fixed = self.lam * int((kept & usable).sum())
         self.room = min(

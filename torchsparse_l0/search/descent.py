@@ -23,8 +23,8 @@ Array = np.ndarray
 # for each step, so it gets fewer.
 _SPARE, _NEWTON_SPARE = 96, 48
 _WHOLE = 2.0  # all columns make one pool if they are at most so many times a pool's number
-_CHEAP = 2e6  # or if their Gram matrix is so little work; see `gram_cost`
-_LOOK_AHEAD = 30  # moves without a new best that a short tabu walk may make
+_CHEAP = 2e6  # or if their Gram matrix is so little work; see `Search.gram_cost`
+_LOOK_AHEAD = (6, 30)  # moves without a new best in a short tabu walk: on groups, and on columns
 _SHORT_TENURE = (10, 2)
 _CALL_WORK = 200_000_000  # entries scanned by one walk before the clock is checked again
 _FIRST_STAGE, _NEWTON_FIRST_STAGE = 10, 5
@@ -32,11 +32,6 @@ _ROWS_A_COLUMN = 10  # with this many rows for each, correlations pick new colum
 _MEDIAN_SQUARE = 0.45  # of a standard normal number
 _LAST_STAGE = 0.85  # a stage above this share of the budget takes all of it
 _PENALTY_STEP, _PENALTY_STAGES = 2.0, 12
-
-
-def gram_cost(problem: Objective) -> float:
-    """Of one entry, in entries that a walk could scan meanwhile: about a nanosecond each."""
-    return problem.rows / 14 + 3
 
 
 def screened_pool(held: Array, scores: Array, size: int) -> Array:
@@ -61,14 +56,20 @@ class Search:
             else Newton(problem, budget, run)
         )
         self.lam, self.limit = self.supplier.lam, min(budget.s, problem.max_rank + len(self.kept))
+        self.n = self.supplier.groups.count
+        self.width = problem.n / self.n  # columns of a typical member
+        self.is_plain = budget.groups is None and problem.classes == 1
+        # Of an entry of the members' Gram matrix, in entries that a walk could scan meanwhile:
+        # about a nanosecond each.
+        self.gram_cost = (problem.rows / 14 + 3) * self.width**2
         self.pool, self.best = NOBODY, self.supplier.start(init)
-        self.scores = np.zeros(problem.n)  # of every column, at the latest screening
+        self.scores = np.zeros(self.n)  # of every column, at the latest screening
         self.steps = 0  # models that have been asked for proposals
         self.record()
 
     @property
     def is_whole(self) -> bool:
-        return len(self.pool) == self.problem.n
+        return len(self.pool) == self.n
 
     def slots(self, size: int) -> int:
         """Slots for a support of this size. Under a penalty, they leave room to grow."""
@@ -92,7 +93,7 @@ class Search:
     ) -> Walked:
         """`tabu` is `frozen`, `tenure` and `patience`."""
         slots, noise = starts.shape[1], self.supplier.tolerance(self.best)
-        moves = min(moves, max(slots, _CALL_WORK // (slots * len(model.pool))))
+        moves = min(moves, max(slots, int(_CALL_WORK // model.move_work(slots))))
         walked = model.walk(starts, moves, lam, noise, *tabu)
         self.run.n_iter += int(walked.moves.sum())
         return walked
@@ -116,7 +117,7 @@ class Search:
         start = model.places(fit.support, slots)
         places = start[: len(fit.support)]
         frozen = self.frozen(model, places, barred)
-        if model.width == 1:
+        if self.supplier.exact or self.problem.classes == 1:
             tenure = np.minimum(_SHORT_TENURE, (FOREVER, slots // 4)) if patience else 0
             moves = 20 * slots if self.supplier.exact else slots
             walked = self.walk(model, start[None], moves + patience, lam, frozen, tenure, patience)
@@ -166,10 +167,10 @@ class Search:
         """Pick a pool from all the columns. Returns whether it may hold a better single move."""
         size, n = (
             (_SPARE if self.supplier.exact else _NEWTON_SPARE) + slots * 3 // 2,
-            self.problem.n,
+            self.n,
         )
         size += -size % 16  # so that the budgets of a path share their first pools
-        is_cheap = self.supplier.exact and n * n * gram_cost(self.problem) <= _CHEAP
+        is_cheap = self.supplier.exact and n * n * self.gram_cost <= _CHEAP
         if self.is_whole or is_cheap or n <= _WHOLE * size:
             self.pool = self.pool if self.is_whole else np.arange(n)
             return True
@@ -181,7 +182,7 @@ class Search:
     def _stages(self) -> Iterator[tuple[int, float]]:
         """Sizes that grow to the budget, or prices that fall to it."""
         problem, size = self.problem, len(self.kept)
-        if not isinstance(self.supplier, Exact):
+        if not isinstance(self.supplier, Exact) or not self.is_plain:
             stride, level = _NEWTON_FIRST_STAGE, self.lam
         else:
             corr = np.abs(self.supplier.problem.corr)
@@ -205,7 +206,7 @@ class Search:
         That mends early choices while the support is small. Added all at once, columns fit each
         other's mistakes. The stages do not depend on s, so the sizes of a path share them.
         """
-        findings, patience = self.run.findings, _LOOK_AHEAD * self.supplier.exact
+        findings, patience = self.run.findings, _LOOK_AHEAD[self.is_plain] * self.supplier.exact
         for size, lam in self._stages():
             is_shared = findings.many and size < self.limit and not lam
             if is_shared and size in findings.stages:

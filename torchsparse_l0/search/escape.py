@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.common import FOREVER
 from ..objectives.fitter import Fit
 from .block import BlockSize
-from .descent import Search, gram_cost, screened_pool
+from .descent import Search, screened_pool
 from .moves import kick
 from .pace import Pace
 from .suppliers import Exact, ranks
@@ -17,7 +17,7 @@ Array = np.ndarray
 
 # Pairs are for Newton models, and then for an exact one. Work is counted as in `pace.py`.
 _CHAINS = (1, 2)  # not taken from the machine, so that a seed gives one answer everywhere
-_PATIENCE = (30, 80)  # moves without a new best, after which a walk ends
+_PATIENCE = (30, 80)  # moves without a new best, after which a walk ends; on groups, the first
 _TEMPERATURE = (0.2, 1.0)  # a chain accepts a rise of about this share of the optima's spread
 _ROUND_WORK = 8e5  # a round with less work gives each chain several kicks
 _MOST_KICKS = (3, 8)  # in a pool that the next round may renew; and in one of all the columns
@@ -66,7 +66,7 @@ class Escape:
     def _round(self) -> None:
         search, pace, chains = self.search, self.pace, self.chains
         slots = search.slots(max(len(fit.support) for fit in chains))
-        if len(self.pool) < search.problem.n:
+        if len(self.pool) < search.n:
             self._renew_pool(slots)
         found = list(self._local_optima(slots))
         pace.note(search.best, found)
@@ -82,26 +82,27 @@ class Escape:
 
     def _pool_size(self, slots: int) -> int:
         """As many columns as the walks will repay. Wide pools give far deeper local optima."""
-        problem, run, cost = self.search.problem, self.search.run, gram_cost(self.search.problem)
+        n, run, cost = self.search.n, self.search.run, self.search.gram_cost
+        widest = int(_WIDEST_POOL / self.search.width)
         repaid = _GRAM_SHARE * self._planned * _PATIENCE[self.exact] * slots / cost
         in_time = math.sqrt(max(run.time_limit - run.elapsed(), 0) * _WORK_A_SECOND / cost)
-        size = max(_POOL + _POOL_A_SLOT * slots, int(min(repaid, in_time, _WIDEST_POOL)))
-        return problem.n if problem.n <= min(2 * size, max(size, _WIDEST_POOL)) else size
+        size = max(_POOL + _POOL_A_SLOT * slots, int(min(repaid, in_time, widest)))
+        return n if n <= min(2 * size, max(size, widest)) else size
 
     def _renew_pool(self, slots: int) -> None:
         """Pick another if this one is spent, or once its walks have cost as much as that will."""
-        search, problem, pace = self.search, self.search.problem, self.pace
+        search, n, pace = self.search, self.search.n, self.pace
         size, (walks, work), held = self._pool_size(slots), self._pooled_at, self._held(self.chains)
-        is_due = pace.work - work >= gram_cost(problem) * (size * size + slots * problem.n)
-        is_due |= pace.walks - max(pace.improved_at, walks) >= _POOL_IDLE or size == problem.n
+        is_due = pace.work - work >= search.gram_cost * (size * size + slots * n)
+        is_due |= pace.walks - max(pace.improved_at, walks) >= _POOL_IDLE or size == n
         if not is_due and np.isin(held, self.pool, kind="table").all():
             return
         scores = search.scores
-        if self.exact and pace.walks and size < problem.n:
+        if self.exact and pace.walks and size < n:
             chain = self.chains[self.rng.integers(len(self.chains))]
             fit = search.supplier.refit([chain.support], search.best)
             scores = search.supplier.scores(fit, True, len(fit.support) < search.limit)
-        keys = ranks(scores) * self.rng.exponential(size=problem.n) ** _RANK_NOISE
+        keys = ranks(scores) * self.rng.exponential(size=n) ** _RANK_NOISE
         self.pool = screened_pool(held, keys, max(size, len(held) + slots))
         self._pooled_at = pace.walks, pace.work
 
@@ -126,13 +127,14 @@ class Escape:
             for start, out, _ in zip(*self._kicks(slots, barred, 1), strict=True):
                 fit, steps = supplier.refit([pool[start[start >= 0]]], search.best), search.steps
                 yield search.descend(fit, pool[(out > 0) & (out < FOREVER)], patience)
-                hessian = gram_cost(search.problem) * (len(search.pool) * fit.v.shape[1]) ** 2
+                hessian = search.gram_cost * (len(search.pool) * fit.v.shape[1]) ** 2
                 self.pace.work += (search.steps - steps) * (hessian + _STEP_WORK)
             return
         # An exact model's walks need no refit on the way.
-        model, move = supplier.model(search.best, pool), slots * len(pool)
+        model = supplier.model(search.best, pool)
+        move, patience = model.move_work(slots), _PATIENCE[model.is_plain]
         each = max(int(_ROUND_WORK / (patience * move * len(self.chains))), 1)
-        each = min(each, _MOST_KICKS[len(pool) == search.problem.n])
+        each = min(each, _MOST_KICKS[len(pool) == search.n])
         starts, *tabu = self._kicks(slots, model.copies, each)
         walked = search.walk(model, starts, 3 * patience + slots, search.lam, *tabu, patience)
         self.pace.work += int(walked.moves.sum()) * move

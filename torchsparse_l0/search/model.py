@@ -7,12 +7,16 @@ import numpy as np
 import torch
 
 from ..backends import Kernels
+from ..column_groups import spans
 from ..devices import on_device, on_host, product
 from ..kernels import cpu
 from ..kernels.common import dependence_floor, wide_dtype
-from ..kernels.cpu import exchange, supports
+from ..kernels.cpu import exchange, groups, supports
 
 Array = np.ndarray
+
+_JITTER = 100  # times the dependence floor
+_PAIR_WORK = 40  # of valuing one exchange of groups, besides its arithmetic
 
 
 class Solution(NamedTuple):
@@ -34,19 +38,31 @@ class Walked(NamedTuple):
 
 
 class QuadraticModel:
-    """½uᵀ·gram·u − corrᵀu, on a pool of columns that each have `width` consecutive variables.
+    """½uᵀ·gram·u − corrᵀu, on a pool whose members each have some consecutive variables.
 
-    The diagonal is about 1. A *place* is a column's position in the pool, and -1 is an empty slot.
-    The arrays are on the host. They were computed on `device`, and the kernels run on `site`.
+    A member is a column or a group of them, with a variable for each weight. If `corr` is a matrix,
+    so is u, and the model is the sum over their columns. The diagonal is about 1. A *place* is a
+    member's position in the pool, and -1 is an empty slot. The arrays are on the host. They were
+    computed on `device`, and the kernels run on `site`.
     """
 
     def __init__(
-        self, pool: Array, gram: Array, corr: Array, kernels: Kernels, device: torch.device
+        self,
+        pool: Array,
+        gram: Array,
+        corr: Array,
+        kernels: Kernels,
+        device: torch.device,
+        starts: Array | None = None,
     ) -> None:
-        self.pool, self.gram, self.corr = pool, gram, corr  # the pool's columns are increasing
+        """`starts` is of each member's variables, and then their number. By default, it is even."""
+        self.pool, self.gram, self.corr = pool, gram, corr  # the pool is increasing
         self.kernels, self.device = kernels, device
         self.site = torch.device("cpu") if kernels is cpu else device
-        self.width = len(corr) // max(len(pool), 1)
+        width = len(corr) // max(len(pool), 1)
+        self.starts = width * np.arange(len(pool) + 1) if starts is None else starts
+        self.is_single = len(corr) == len(pool)
+        self.is_plain = self.is_single and corr.ndim == 1  # as the fast kernels need
         self.floor = dependence_floor(wide_dtype(device))
         self.box: tuple[Array, Array] | None = None  # bounds on u
 
@@ -64,15 +80,13 @@ class QuadraticModel:
         return bool((found == support).all())
 
     def variables(self, places: Array) -> Array:
-        if self.width == 1:
-            return places
-        return (places[:, None] * self.width + np.arange(self.width)).ravel()
+        return places if self.is_single else spans(self.starts, places)
 
     @cached_property
     def copies(self) -> Array:
         """Bars each later copy of a column: trading copies would waste moves and dodge the tabu."""
         frozen, eps = np.zeros(len(self.pool), np.int32), torch.finfo(wide_dtype(self.device)).eps
-        if self.width == 1:
+        if self.is_single:
             supports.bar_copies(self.gram, 1 - 8 * eps, frozen)
         return frozen
 
@@ -80,7 +94,38 @@ class QuadraticModel:
         """Factorise afresh, so that the value owes nothing to a walk's updates."""
         held = self.variables(places)
         (L, W), u = np.zeros((2, len(held), len(held))), np.zeros(len(held))
-        return Solution(u, W, *supports.factorise(self.gram, self.corr, held, self.floor, L, W, u))
+        if self.corr.ndim == 1:
+            return Solution(
+                u, W, *supports.factorise(self.gram, self.corr, held, self.floor, L, W, u)
+            )
+        rank = supports.factorise(self.gram, np.zeros(len(self.corr)), held, self.floor, L, W, u)[0]
+        whitened = product(W, self.corr[held])
+        u = product(W.T, whitened)
+        return Solution(u, W, rank, 0.5 * np.square(whitened).sum(), np.square(u).sum())
+
+    def move_work(self, slots: int) -> float:
+        """Of one move of a walk, in entries that the fast kernel scans."""
+        size, n = len(self.corr), len(self.pool)
+        if self.is_plain:
+            return slots * n
+        sides, width = self.corr.size / size, np.square(np.diff(self.starts)).sum() / size
+        k = slots * width
+        return (slots + 1) * (_PAIR_WORK * n + size * width**2 / 6) + k * size * (
+            k / 3 + width + sides
+        )
+
+    def _grouped(self) -> groups.Grouped:
+        """Without the jitter, a member that others partly span would hide what they can replace."""
+        corr, box = self.corr.reshape(len(self.corr), -1), np.array(self.box or np.empty((2, 0)))
+        jitter = 0.0 if self.is_single else _JITTER * self.floor
+        return groups.Grouped(
+            np.ascontiguousarray(self.gram),
+            np.ascontiguousarray(corr),
+            self.starts,
+            box,
+            self.floor,
+            jitter,
+        )
 
     def walk(
         self,
@@ -92,11 +137,18 @@ class QuadraticModel:
         tenure: Array | tuple[int, int] = (0, 0),
         patience: int = 0,
     ) -> Walked:
-        """The exchange kernel from each row of places, for columns of one variable."""
-        batch, n = len(starts), len(self.corr)
-        c, barred = np.empty((batch, n)), np.empty((batch, n), np.int32)
-        stay = np.empty((batch, 2), np.int32)
-        c[:], barred[:], stay[:] = self.corr, frozen, tenure
+        """The exchange kernel from each row of places."""
+        batch, n = len(starts), len(self.pool)
+        barred, stay = np.empty((batch, n), np.int32), np.empty((batch, 2), np.int32)
+        barred[:], stay[:] = frozen, tenure
+        if not self.is_plain:
+            rules, work = (float(lam), float(tolerance)), self.move_work(starts.shape[1])
+            return Walked(
+                *groups.walk(
+                    self._grouped(), starts, barred, stay, rules, (int(moves), int(patience)), work
+                )
+            )
+        c = self.corr[None].repeat(batch, 0)
         inputs = (self.gram, c, starts.copy(), barred, stay, np.full(batch, tolerance))
         if self.kernels is cpu:  # wrapping the arrays in tensors would cost as much as a short walk
             return Walked(*exchange.walk_arrays(*inputs, lam, moves, patience))
@@ -108,32 +160,6 @@ class QuadraticModel:
         """The cost of each member leaving, and the gain of each column entering after that.
 
         The gains' last row is for entering with no one leaving. All other weights refit, and a
-        newcomer stays within its bounds. The formulas are in `kernels/reference/exchange.py`.
+        newcomer stays within its bounds.
         """
-        (u, W, *_), K, s, n = self.solve(places), self.width, len(places), len(self.pool)
-        rows = self.gram[self.variables(places)]
-        U, r = product(W, rows), self.corr - np.einsum("i,ij->j", u, rows)
-        R = np.concatenate([product(W.T, U), np.zeros((K, n * K))]).reshape(s + 1, K, n, K)
-        U, W, u = U.reshape(s * K, n, K), W.reshape(s * K, s, K), u.reshape(s, K)
-        d = np.einsum("jajb->jab", self.gram.reshape(n, K, n, K)) - np.einsum("ija,ijb->jab", U, U)
-        stiffness, pull = np.zeros((s + 1, K, K)), np.zeros((s + 1, K))
-        stiffness[:s] = _inverse(np.einsum("ija,ijb->jab", W, W) + self.floor * np.eye(K))
-        pull[:s] = np.einsum("iab,ib->ia", stiffness[:s], u)
-        slope = r.reshape(n, K) + np.einsum("iajb,ia->ijb", R, pull)
-        bend = d + np.einsum("iajb,iajc->ijbc", R, np.einsum("iad,idjc->iajc", stiffness, R))
-        if K == 1:
-            slope, bend = slope[..., 0], bend[..., 0, 0]
-            t = slope / np.where(bend > self.floor, bend, np.inf)
-            t = t if self.box is None else t.clip(*self.box)
-            gain = t * (slope - 0.5 * t * bend)
-        else:
-            step = np.einsum("ijab,ijb->ija", _inverse(bend + self.floor**0.5 * np.eye(K)), slope)
-            gain = 0.5 * (slope * step).sum(2)
-        gain[:, places] = 0
-        return 0.5 * (u * pull[:s]).sum(1), gain
-
-
-def _inverse(blocks: Array) -> Array:
-    if blocks.shape[-1] == 1:
-        return 1 / blocks
-    return torch.linalg.inv_ex(torch.from_numpy(blocks)).inverse.nan_to_num(0.0, 0.0, 0.0).numpy()
+        return groups.scan(self._grouped(), np.ascontiguousarray(places))

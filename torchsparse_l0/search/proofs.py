@@ -36,7 +36,7 @@ def is_evident(search: Search) -> bool:
     best, supplier, size = search.best, search.supplier, len(search.best.support)
     if search.limit == 0 or supplier.is_perfect(best):
         return search.limit > 0 or search.problem.convex
-    if not isinstance(supplier, Exact):
+    if not isinstance(supplier, Exact) or not search.is_plain:
         return False
     # A scan compares columns by gains that are each rounded, so it cannot rank near-exact fits.
     problem, margin = supplier.problem, PROOF_TOLERANCE * abs(best.value)
@@ -55,7 +55,7 @@ def is_evident(search: Search) -> bool:
 
 def _free_sizes(search: Search) -> tuple[np.ndarray, range]:
     """The columns that are not kept, and the numbers of them that the best support may have."""
-    free = np.setdiff1d(np.arange(search.problem.n), search.kept)
+    free = np.setdiff1d(np.arange(search.n), search.kept)
     room = min(search.limit - len(search.kept), len(free))
     return free, range(0 if search.lam else room, room + 1)
 
@@ -65,10 +65,14 @@ def is_affordable(search: Search, epochs: int) -> bool:
     problem, n, s = search.problem, search.problem.n, search.limit
     if not search.supplier.exact:
         (free, counts), total = _free_sizes(search), 0
-        most = min(_NEWTON_FITS, max(1, _NEWTON_WORK / problem.fit_cost(s)))
+        most = min(
+            _NEWTON_FITS, max(1, _NEWTON_WORK / problem.fit_cost(math.ceil(s * search.width)))
+        )
         return problem.convex and all(
             (total := total + math.comb(len(free), k)) <= most for k in counts
         )
+    if not search.is_plain:
+        return False
     if n <= min(MAX_BLOCK, _ENUMERATED_COLUMNS + epochs - 1):
         return True
     few = n <= _WALKED_COLUMNS and not search.lam
@@ -118,7 +122,7 @@ def _by_gram(search: Search, supplier: Exact) -> float:
 def _by_columns(search: Search, supplier: Exact) -> float:
     """The same by the subset tree, which goes back to the columns wherever it is in doubt."""
     assert isinstance(supplier.problem, LeastSquares)
-    forest = Forest(supplier.problem)
+    forest = Forest(supplier.problem, supplier.groups)
     floors: dict[bytes, float] = {}
     tree = forest.subsets(search.limit, math.inf)
     assert tree is not None  # the columns are few

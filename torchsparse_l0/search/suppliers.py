@@ -6,6 +6,7 @@ column's best single move on the model.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -28,14 +29,16 @@ _ROUNDING_SHOWS = 1e-11  # a share of the loss; from here on, a fit is refined o
 _DIGITS_LOST = 1e4  # the trace of a support's inverse Gram matrix from which its weights are too
 # The share of the empty model's value that counts as zero: for squares, and for a likelihood.
 _EXACT_FIT = (1e-24, 1e-13)
+_STRETCH = 128  # columns that are scanned together, where members are not single weights
 _GRADIENT_RANK = 3.0  # a column's rank by its gradient counts so many times that by the model
 
 
 def starting_support(problem: Objective, budget: Budget, init: Tensor | None) -> Array:
-    """The columns of a warm start; if there are too many, those that contribute most."""
+    """The members of a warm start; if there are too many, those that contribute most."""
     if init is None:
         return NOBODY
     size, kept = on_host(sizes(init) * problem.norm * problem.usable), budget.kept
+    size = budget.grouping(problem.n).lengths(size)
     size[kept] = 0
     used, room = np.flatnonzero(size > 0), min(budget.s - len(kept), problem.max_rank)
     return np.sort(used[np.argsort(-size[used], kind="stable")[:room]])
@@ -51,6 +54,8 @@ class Exact:
         self.lam = min(budget.lam / self.unit / self.unit, 1e30)
         self.eps = torch.finfo(problem.dtype).eps
         self._model: QuadraticModel | None = None
+        self.groups = budget.grouping(problem.n)
+        self.is_plain = self.groups.is_trivial and problem.classes == 1
 
     def tolerance(self, fit: Fit) -> float:
         """The least improvement that is more than rounding."""
@@ -62,13 +67,18 @@ class Exact:
 
     def start(self, init: Tensor | None) -> Fit:
         if init is None:
-            return Fit(NOBODY, np.empty((0, 1)), np.empty(0), self.problem.null_loss)
+            return Fit(
+                NOBODY, np.empty((0, self.problem.classes)), np.empty(0), self.problem.null_loss
+            )
         return self.fit(starting_support(self.problem, self.budget, init))
 
     def _new_model(self, pool: Array) -> QuadraticModel:
-        problem = self.problem
-        gram = on_host(problem.gram(problem.tensor(pool))) if len(pool) else np.empty((0, 0))
-        return QuadraticModel(pool, gram, problem.corr[pool], self.run.searching, problem.device)
+        problem, columns = self.problem, self.groups.columns(pool)
+        gram = on_host(problem.gram(problem.tensor(columns))) if len(pool) else np.empty((0, 0))
+        starts = None if self.groups.is_trivial else self.groups.starts_of(pool)
+        return QuadraticModel(
+            pool, gram, problem.corr[columns], self.run.searching, problem.device, starts
+        )
 
     def model(self, fit: Fit, pool: Array) -> QuadraticModel:
         if self._model is None or self._model.pool is not pool:
@@ -82,17 +92,24 @@ class Exact:
         return next((m for m in at_hand if m.holds(support)), None) or self._new_model(support)
 
     def fit(self, support: Array) -> Fit:
-        """Columns in the span of the others are dropped."""
-        problem, model = self.problem, self._around(support)
+        """Members in the span of the others are dropped."""
+        problem, model, groups = self.problem, self._around(support), self.groups
         solution = model.solve(model.places(support))
-        if solution.rank < len(support):
-            return self.fit(support[solution.whiten.diagonal() > 0])
+        if solution.rank < len(solution.u):
+            is_new = np.logical_or.reduceat(
+                solution.whiten.diagonal() > 0, groups.starts_of(support)[:-1]
+            )
+            if not is_new.all():
+                return self.fit(support[is_new])
         v, loss = solution.u, problem.null_loss - solution.gain
         if len(support) and self.eps * (1 + solution.length) > _ROUNDING_SHOWS * abs(loss):
-            v, loss = problem.refine(support, solution.whiten, v)
-        return Fit(
-            support, v[:, None], v[:0], loss + self.lam * len(support), whiten=solution.whiten
-        )
+            v, loss = problem.refine(groups.columns(support), solution.whiten, v)
+        v = v.reshape(len(v), problem.classes)
+        return Fit(support, v, np.empty(0), loss + self.lam * len(support), whiten=solution.whiten)
+
+    def _weights(self, fit: Fit) -> Array:
+        """Shaped like the coefficients."""
+        return fit.v if self.problem.classes > 1 else fit.v[:, 0]
 
     def refit(self, supports: Sequence[Array], near: Fit, bar: float = math.inf) -> Fit:
         return min(map(self.fit, supports), key=lambda fit: fit.value)
@@ -102,25 +119,41 @@ class Exact:
 
     def scores(self, fit: Fit, thorough: bool, may_grow: bool) -> Array:
         """A thorough score is negative just where a move improves. A member's is for leaving."""
-        problem, v, support = self.problem, fit.v[:, 0], fit.support
-        if self.run.findings.many:
+        problem, v, support = self.problem, self._weights(fit), self.groups.columns(fit.support)
+        if self.run.findings.many and self.is_plain:
             problem.prefetch(support, lambda: _runners_up(self._around(support), fit))
         if not thorough:
-            return -np.abs(problem.residual_correlation(support, v) if len(v) else problem.corr)
+            slopes = problem.residual_correlation(support, v) if len(v) else problem.corr
+            return -self.groups.lengths(
+                np.abs(slopes) if v.ndim == 1 else np.linalg.norm(slopes, axis=1)
+            )
+        price = self.lam if may_grow else math.inf
+        if not self.is_plain:
+            return self._scanned(fit, price)
         whiten, floor = fit.whiten, dependence_floor(problem.dtype)
         scores, usable, cost = np.empty(problem.n), on_host(problem.usable), v
-        price = self.lam if may_grow else math.inf
         for part, table, places in problem.gram_rows(support):
             columns = (problem.corr[part], usable[part], scores[part])
             cost = exchange_scores(table, places, whiten, v, columns, price, floor)
         scores[fit.support] = cost - self.lam
         return scores
 
+    def _scanned(self, fit: Fit, price: float) -> Array:
+        """Thorough scores, from a model of the support with each stretch of the others."""
+        groups, scores = self.groups, np.empty(self.groups.count)
+        stretches = groups.starts[:-1] // max(_STRETCH, len(fit.v))
+        for part in np.split(np.arange(groups.count), np.flatnonzero(np.diff(stretches)) + 1):
+            model = self._new_model(np.union1d(fit.support, part))
+            cost, gain = model.scan(model.places(fit.support))
+            scores[model.pool] = (np.append(cost, price)[:, None] - gain).min(0)
+        scores[fit.support] = cost - self.lam
+        return scores
+
     def coef(self, fit: Fit) -> Tensor:
-        v, whiten = fit.v[:, 0], fit.whiten
+        v, whiten, columns = self._weights(fit), fit.whiten, self.groups.columns(fit.support)
         if np.square(whiten).sum() > _DIGITS_LOST:
-            v = self.problem.refine(fit.support, whiten, v)[0]
-        return self.problem.to_coef(fit.support, v)
+            v = self.problem.refine(columns, whiten, v)[0]
+        return self.problem.to_coef(columns, v)
 
 
 def _runners_up(model: QuadraticModel, fit: Fit) -> Array:
@@ -155,36 +188,45 @@ class Newton(Fitter):
     refit = Fitter.best
 
     def model(self, fit: Fit, pool: Array) -> QuadraticModel:
-        problem, x = self.problem, self.point(fit, pool)
-        gram, slope, scale = problem.quadratic_model(x, pool)
-        model = QuadraticModel(pool, gram, slope, self.run.searching, problem.device)
+        problem, columns = self.problem, self.groups.columns(pool)
+        if isinstance(problem, StandardForm) and len(columns) == problem.n:
+            problem.keep_whole_gram()
+        gram, slope, scale = problem.quadratic_model(self.point(fit, columns), columns)
+        each = len(scale) // max(len(columns), 1)
+        starts = None if self.groups.is_trivial else each * self.groups.starts_of(pool)
+        model = QuadraticModel(pool, gram, slope, self.run.searching, problem.device, starts)
         # The fit is optimal on its support, where a gradient can only be one that a bound stops.
         held = model.variables(model.places(fit.support))
         slope[held] = 0
-        model.corr = np.einsum("i,ij->j", fit.v.ravel() * scale[held], gram[held]) - slope
+        u = (fit.v.reshape(len(held), *slope.shape[1:]).T * scale[held]).T
+        model.corr = np.einsum("i...,ij->j...", u, gram[held]) - slope
         if self.box:
-            lower, upper = (on_host(bound)[pool] * scale for bound in self.box)
+            lower, upper = (on_host(bound)[columns] * scale for bound in self.box)
             model.box = lower, upper
         return model
 
     def leaps(self, fit: Fit) -> Iterator[Fit]:
         """Fits that the objective itself proposes, where it can see past the model."""
-        if self.problem.exact_lines:
-            start = self.at(greedy_move(self.problem, self.budget, self.coef(fit)))
+        budget = self.budget
+        if self.problem.exact_lines and (not budget.groups or len(fit.support) < budget.s):
+            budget = replace(budget, s=self.problem.n, groups=None) if budget.groups else budget
+            start = self.at(greedy_move(self.problem, budget, self.coef(fit)))
             yield self.best([start.support], start)
 
     def scores(self, fit: Fit, thorough: bool, may_grow: bool) -> Array:
-        problem, x = self.problem, self.point(fit, fit.support)
-        gradient, squares = problem.screening(x, fit.support, thorough)
+        problem, columns = self.problem, self.groups.columns(fit.support)
+        gradient, squares = problem.screening(self.point(fit, columns), columns, thorough)
         if self.box:
-            gradient = gradient * torch.where(gradient < 0, self.box[1] > 0, self.box[0] < 0)
-        scores = -on_host(sizes(gradient))
+            lower, upper = map(problem.per_weight, self.box)
+            gradient = gradient * torch.where(gradient < 0, upper > 0, lower < 0)
+        scores = -self.groups.lengths(on_host(sizes(gradient)))
         if not thorough:
             return scores
         if squares is None:
-            by_model = self.run.rng.random(problem.n)
+            by_model = self.run.rng.random(len(scores))
         else:
-            exact = Exact(squares, Budget(problem.n, self.lam), Run(self.run.searching))
+            budget = Budget(problem.n, self.lam, groups=self.budget.groups)
+            exact = Exact(squares, budget, Run(self.run.searching))
             by_model = exact.scores(exact.fit(fit.support), True, may_grow)
         return np.minimum(_GRADIENT_RANK * ranks(scores), ranks(by_model))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..column_groups import Groups
 from ..devices import on_host
 from ..kernels.cpu import perspective, perspective_tree, subset_tree
 from ..kernels.cpu.perspective import GRAM, LOGISTIC, SQUARED, Relaxation
@@ -51,12 +52,8 @@ def _count(n: int, room: int) -> float:
 class Forest:
     """Keeps what the trees of several budgets share. Least squares is in standard form."""
 
-    def __init__(self, problem: RowObjective) -> None:
-        self.problem, self.order, self.starts = (
-            problem,
-            np.arange(problem.n),
-            np.arange(problem.n + 1),
-        )
+    def __init__(self, problem: RowObjective, groups: Groups) -> None:
+        self.problem, self.order, self.starts = problem, groups.order, groups.starts
         host, self._eps = problem.Z.host, torch.finfo(problem.dtype).eps
         self.noise = self._eps * (16 + math.sqrt(problem.rows))
         self.grain = self._eps * np.abs(host.mean) * host.inverse_norm * problem.Z.total**0.5
@@ -149,7 +146,7 @@ class Forest:
         G.flat[:: len(G) + 1] -= ridge
         G *= scale * scale[:, None]
         corr = problem.corr[self.order] * scale
-        return Relaxation(GRAM, G, corr, corr, problem.null_loss, False, scale, noise)
+        return Relaxation(GRAM, G, corr, corr, corr, problem.null_loss, False, scale, noise)
 
     def _on_rows(self) -> Relaxation:
         problem, host, (m, n) = (
@@ -179,11 +176,20 @@ class Forest:
         lengths = np.sqrt(np.einsum("ij,ij->i", rows[:n], rows[:n]))
         if isinstance(problem, LeastSquares):
             return Relaxation(
-                SQUARED, rows, np.array(problem.target), weight, 0.0, False, lengths, self.noise
+                SQUARED,
+                rows,
+                np.array(problem.target),
+                weight,
+                weight,
+                0.0,
+                False,
+                lengths,
+                self.noise,
             )
         signs = np.array(on_host(problem.y), float)
+        shift = np.zeros(m) if problem.shift is None else np.array(on_host(problem.shift), float)
         return Relaxation(
-            LOGISTIC, rows, signs, weight, 0.0, problem.fit_intercept, lengths, self.noise
+            LOGISTIC, rows, signs, weight, shift, 0.0, problem.fit_intercept, lengths, self.noise
         )
 
 

@@ -42,9 +42,8 @@ class Request:
                 raise ValueError(f"{asked} needs certify=True.")
             return None
         if not isinstance(problem, RowObjective) or problem.name not in ("squared", "logistic"):
-            name = problem.name if " " in problem.name else f"loss={problem.name!r}"
             raise ValueError(
-                f"certify=True cannot serve {name}, only the squared and logistic losses."
+                f"certify=True cannot serve {problem.title}, only the squared and logistic losses."
             )
         if problem.name == "logistic" and not problem.ridge:
             raise ValueError(
@@ -54,7 +53,7 @@ class Request:
             raise ValueError("certify=True cannot serve bounds. Leave out lower and upper.")
         if n_best > 1 and budget.lam:
             raise ValueError(f"n_best={n_best} ranks the subsets of one size. Give s, not lam.")
-        return cls(Forest(problem), gap, n_best)
+        return cls(Forest(problem, budget.grouping(problem.n)), gap, n_best)
 
     def prove(self, budget: Budget, incumbent: Tensor, run: Run, seconds: float) -> Proof:
         return Prover(self.forest, budget, run, self.gap, self.n_best).prove(incumbent, seconds)

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..budgets import Budget, check_one_budget
+from ..column_groups import Groups
 from ..objectives.base import Objective, StandardForm
 from ..objectives.inputs import Format, read_problem
 from ..search.run import Outcome, Run
@@ -20,7 +21,7 @@ from .solve import plain_arithmetic, report, start_run
 from .table import check_serves, pick_solver
 
 _AUTO_POINTS, _AUTO_RATIO, _AUTO_SIZE = 40, 0.75, 50
-_POINT = ("coef", "intercept", "support")
+_POINT = ("coef", "intercept", "support", "groups")
 _WHOLE_COLUMNS = 1024  # up to here, the solves share one Gram matrix of all the columns
 
 
@@ -86,7 +87,8 @@ class Path:
         loss = result.objective
         if budget.lam:  # subtracting a large penalty would leave no digits of the loss
             loss = report(self.problem, replace(budget, lam=0.0), outcome, run, self.kind).objective
-        return Entry(outcome.coef, frozenset(result.support.tolist()), result, loss)
+        members = budget.grouping(self.problem.n).of(np.array(result.support.tolist(), int))
+        return Entry(outcome.coef, frozenset(members.tolist()), result, loss)
 
     def append(self, budget: Budget, cold: bool, total: int) -> None:
         """Solve from the entry before, and with `cold` also as `solve` would."""
@@ -185,6 +187,10 @@ def solve_path(
     certify: bool = False,
     gap: float = DEFAULT_GAP,
     n_best: int = 1,
+    column_groups: Any = None,
+    offset: Any = None,
+    delta: float | None = None,
+    ties: str | None = None,
     **options: Any,
 ) -> list[Result]:
     """Solve for several budgets, which help each other. The loss never rises with s.
@@ -197,7 +203,8 @@ def solve_path(
             starts from the one before, which is faster.
         time_limit: Seconds for the whole path. With `certify`, the default is 60 for each proof.
         X, y, loss, method, ridge, fit_intercept, sample_weight, effort, seed, writer, progress,
-            backend, refit, lower, upper, keep, certify, gap, n_best, options: As in `solve`.
+            backend, refit, lower, upper, keep, certify, gap, n_best, column_groups, offset, delta,
+            ties, options: As in `solve`.
 
     Returns:
         A `Result` for each budget, in the order given, with its `s` or `lam` set.
@@ -210,13 +217,16 @@ def solve_path(
     s = range(20) if s is None and lam is None else s
     name = check_one_budget(s=s, lam=lam)
     with plain_arithmetic(loss):
-        problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, None)
-        rules = Budget(problem.n, float(name == "lam")).constrained(
+        problem, kind = read_problem(
+            X, y, loss, ridge, fit_intercept, sample_weight, None, offset, delta=delta, ties=ties
+        )
+        groups = Groups.parse(column_groups, problem.n)
+        rules = Budget.parse(None, float(name == "lam"), problem.n, groups).constrained(
             lower, upper, keep, problem.norm
         )
-        check_serves(method, problem, rules)
+        check_serves(method, refit, problem, rules)
         request = Request.parse(problem, rules, certify, gap, n_best)
-        settings = (backend, seed, effort, time_limit, writer, progress, not request)
+        settings = (backend, seed, effort, time_limit, writer, progress, not request, bool(groups))
         with closing(start_run(problem, *settings)) as run:
             path = Path(problem, solver, run, seed, kind)
             values = (
@@ -229,12 +239,14 @@ def solve_path(
                 wanted = [(budget.s, budget.lam) for budget in path.budgets]
             else:
                 parsed = (
-                    Budget.parse(**{"s": None, "lam": None, name: v}, n=problem.n) for v in values
+                    Budget.parse(**{"s": None, "lam": None, name: v}, n=problem.n, groups=groups)
+                    for v in values
                 )
                 wanted = [(budget.s, budget.lam) for budget in parsed]
                 ordered = sorted(set(wanted), key=lambda pair: (pair[0], -pair[1]))
                 for budget in [
-                    Budget(*pair).constrained(lower, upper, keep, problem.norm) for pair in ordered
+                    Budget(*pair, groups=groups).constrained(lower, upper, keep, problem.norm)
+                    for pair in ordered
                 ]:
                     path.append(budget, thorough, len(ordered))
                 if thorough:
@@ -262,12 +274,15 @@ def _listed(name: str, values: Any) -> Sequence[Any]:
 def _automatic(path: Path, rules: Budget, cold: bool) -> None:
     """Penalties from one at which no free column is in use."""
     problem = path.problem
-    kept = 0 if rules.keep is None else int(rules.keep.sum())
+    kept = len(rules.kept)
     none, one = (
-        path.solve(replace(rules, s=min(kept + extra, problem.n), lam=0.0), None, 0)
+        path.solve(replace(rules, s=min(kept + extra, rules.s), lam=0.0), None, 0)
         for extra in (0, 1)
     )
-    lam, most = 1.01 * (none.loss - one.loss) or 1.0, min(problem.max_rank, kept + _AUTO_SIZE)
+    lam, most = (
+        1.01 * (none.loss - one.loss) or 1.0,
+        min(problem.max_rank, rules.s, kept + _AUTO_SIZE),
+    )
     for step in range(_AUTO_POINTS):
         path.append(replace(rules, lam=abs(lam) * _AUTO_RATIO**step), cold, _AUTO_POINTS)
         if len(path.entries[-1].support) >= most:

@@ -28,8 +28,9 @@ class Result:
     """A fitted sparse model. Its arrays are of the kind that X was.
 
     Attributes:
-        coef: The dense coefficients, in the units of the data; (n, classes) if multinomial.
-        intercept: Zero unless one was fitted.
+        coef: The dense coefficients, in the units of the data; (n, classes) if multinomial,
+            and (n, targets) for several targets.
+        intercept: Zero unless one was fitted. The ordinal loss has one for each level but the last.
         support: The indices of the nonzero coefficients, in increasing order.
         objective: The loss plus the ridge and ℓ0 penalties, recomputed from `coef`.
         history: The lowest objective after each round or iteration. It ends at `objective`.
@@ -37,6 +38,7 @@ class Result:
         stop_reason: A short code for why the solver stopped; `message` spells it out.
         passes: For the stochastic methods, the passes over the data at each entry of `history`.
         s, lam: In a path, the budget of this entry.
+        groups: With `column_groups`, the labels of the groups in use, in order.
         lower_bound: With `certify`, an objective that no model within the budget is below.
         gap: With `certify`, (objective − lower_bound) / objective.
         runners_up: With `n_best`, a `Result` for each of the next best subsets, in order.
@@ -57,6 +59,7 @@ class Result:
     passes: list[float] = field(default_factory=list, repr=False)
     s: int | None = field(default=None, repr=False)
     lam: float | None = field(default=None, repr=False)
+    groups: Any = field(default=None, repr=False)
     lower_bound: float | None = None
     gap: float | None = None
     runners_up: tuple["Result", ...] = field(default=(), repr=False)

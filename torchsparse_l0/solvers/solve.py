@@ -12,10 +12,12 @@ from torch import Tensor
 from ..backends import Kernels, search_kernels, select_kernels
 from ..budgets import Budget
 from ..checks import check_count, check_number
+from ..column_groups import Groups
 from ..devices import on_device, on_host
 from ..logs import check_writer
 from ..objectives.base import Objective, host_support
 from ..objectives.inputs import Format, read_coef, read_problem
+from ..objectives.losses import LOSSES
 from ..search.dec import dec
 from ..search.run import Outcome, Run
 from .certified import DEFAULT_GAP, DEFAULT_SECONDS, Request
@@ -50,6 +52,10 @@ def solve(
     certify: bool = False,
     gap: float = DEFAULT_GAP,
     n_best: int = 1,
+    column_groups: Any = None,
+    offset: Any = None,
+    delta: float | None = None,
+    ties: str | None = None,
     **options: Any,
 ) -> Result:
     """Minimise Σ weightᵢ·loss(xᵢᵀw + b, yᵢ) + ½·ridge·‖w‖² with ‖w‖₀ ≤ s, or plus lam·‖w‖₀.
@@ -57,9 +63,15 @@ def solve(
     Args:
         X, y: The data: arrays, data frames or tensors. X may be sparse. Neither is modified.
         s, lam: The budget. Give exactly one.
-        loss: "squared", "logistic", "poisson", "multinomial", "quadratic_measurements", or a
-            function of (prediction, y). "quadratic" reads X and y as Q and p in ½wᵀQw + pᵀw. With
-            X and y None, a function of the coefficients, which starts from `init`.
+        loss: "squared", "huber", "logistic", "multinomial", "ordinal", "poisson", "gamma", "cox",
+            "quadratic_measurements", or a function of (prediction, y). With "squared", a 2-D y is
+            several targets that share one support. With "cox", y's columns are time and event.
+            "quadratic" reads X and y as Q and p in ½wᵀQw + pᵀw. With X and y None, a function of
+            the coefficients, which starts from `init`.
+        column_groups: A label for each column. `s` and `lam` then count groups, which enter whole.
+        offset: A number for each row that is added to its prediction, such as a log exposure.
+        delta: For "huber", the residual beyond which the loss is straight; by default 1.
+        ties: For "cox", "breslow" (the default) or "efron".
         method: "dec", "iht", "htp", "omp", "greedy_simplex", "partial_simplex", "sg_ht",
             "svrg_ht" or "asbcdht".
         ridge, sample_weight: As in the formula. By default, each row's weight is 1.
@@ -74,7 +86,8 @@ def solve(
         backend: "auto", "triton", "cpu" or "torch".
         refit: False makes DEC the paper's Algorithm 1, which freezes all but the working set.
         lower, upper: Bounds on the coefficients: numbers, or one per column.
-        keep: Columns that stay in the support. They count toward the budget.
+        keep: Columns that stay in the support, or with `column_groups`, labels. They
+            count toward the budget.
         restarts: Further runs from random starts. The best result is returned.
         certify: Follow the search with branch and bound, which gives `lower_bound` and `gap`. It
             serves the squared loss, and the logistic loss with a ridge. The search then keeps to
@@ -95,13 +108,18 @@ def solve(
     solver = pick_solver(method, refit, options)
     restarts = check_count("restarts", restarts)
     with plain_arithmetic(loss):
-        problem, kind = read_problem(X, y, loss, ridge, fit_intercept, sample_weight, init)
-        budget = Budget.parse(s, lam, problem.n).constrained(lower, upper, keep, problem.norm)
-        check_serves(method, problem, budget)
+        problem, kind = read_problem(
+            X, y, loss, ridge, fit_intercept, sample_weight, init, offset, delta=delta, ties=ties
+        )
+        groups = Groups.parse(column_groups, problem.n)
+        budget = Budget.parse(s, lam, problem.n, groups).constrained(
+            lower, upper, keep, problem.norm
+        )
+        check_serves(method, refit, problem, budget)
         start = None if init is None else read_coef("init", init, problem)
         request = Request.parse(problem, budget, certify, gap, n_best)
         time_limit = DEFAULT_SECONDS if request and time_limit is None else time_limit
-        settings = (backend, seed, effort, time_limit, writer, progress, not request)
+        settings = (backend, seed, effort, time_limit, writer, progress, not request, bool(groups))
         with closing(start_run(problem, *settings)) as run:
             outcomes = [solver(problem, budget, start, run)]
             for _ in range(restarts):
@@ -139,13 +157,19 @@ def start_run(
     writer: Any,
     progress: bool | None,
     fills_time: bool,
+    grouped: bool,
 ) -> Run:
     seed, effort = check_count("seed", seed), check_number("effort", effort)
     check_writer(writer)
     kernels = select_kernels(backend, problem.device), search_kernels(backend, problem.device)
     if time_limit is not None:
         time_limit = check_number("time_limit", time_limit, positive=True)
-        _compile(kernels, problem.device, problem.name if problem.row_kernel else "squared")
+        _compile(
+            kernels,
+            problem.device,
+            problem.name if problem.name in LOSSES else "squared",
+            grouped or problem.classes > 1,
+        )
     run = Run(
         *kernels,
         seed=seed,
@@ -163,29 +187,44 @@ def _random_start(problem: Objective, budget: Budget, run: Run) -> Tensor:
     count = min(budget.s, problem.max_rank)
     count = int(run.rng.integers(count // 2 + 1)) if budget.lam else count
     w = torch.as_tensor(run.rng.standard_normal(problem.zeros().shape)).to(problem.norm)
-    w[torch.as_tensor(run.rng.permutation(problem.n)[count:])] = 0
+    groups = budget.grouping(problem.n)
+    w[torch.as_tensor(groups.columns(run.rng.permutation(groups.count)[count:]))] = 0
     return (
         w * problem.per_weight(problem.inverse_norm) * problem.weight_size() / max(count, 1) ** 0.5
     )
 
 
 @cache
-def _compile(kernels: tuple[Kernels, Kernels], device: torch.device, loss: str) -> None:
+def _compile(
+    kernels: tuple[Kernels, Kernels], device: torch.device, loss: str, grouped: bool
+) -> None:
     """Search a small problem of the same kind, so that a time limit is spent on searching."""
-    X = on_device(np.random.default_rng(0).standard_normal((12, 500)), device)
-    problem = read_problem(X, X[:, :4].sum(1) > 0, loss, 1.0, False, None, None)[0]
-    dec(problem, Budget(2, 0.0), None, Run(*kernels, effort=0.01))
+    X, kind = on_device(np.random.default_rng(0).standard_normal((12, 500)), device), LOSSES[loss]
+    y = (X[:, :4].sum(1) > 0) + float(loss == "gamma")
+    y = torch.stack([X[:, 0].abs(), y], 1) if loss == "cox" else y
+    loss = loss if kind.row_kernel or loss == "cox" else "squared"
+    problem = read_problem(X, y, loss, 1.0, False, None, None)[0]
+    groups = Groups.parse(np.arange(problem.n) // 2, problem.n) if grouped else None
+    dec(problem, Budget(2, 0.0, groups=groups), None, Run(*kernels, effort=0.01))
 
 
 def report(problem: Objective, budget: Budget, outcome: Outcome, run: Run, kind: Format) -> Result:
     """Round to the user's dtype first, so that the objective is that of what they get."""
-    w = kind.rounded(on_host(outcome.coef.clamp(*budget.box) if budget.box else outcome.coef))
+    w = kind.rounded(
+        on_host(
+            outcome.coef.clamp(*map(problem.per_weight, budget.box)) if budget.box else outcome.coef
+        )
+    )
     support = host_support(w)
     if not np.isfinite(w[support]).all():
         raise OverflowError(f"The coefficients overflow {kind.dtype}. Pass X in a wider type.")
     intercept = kind.rounded(problem.intercept(w))
-    objective = problem.loss(w, intercept) + budget.lam * len(support) + problem.offset
+    objective = problem.loss(w, intercept) + budget.lam * budget.count(support) + problem.offset
     reason = corrected_reason(problem, budget, problem.tensor(w), outcome.stop_reason)
     history = [max(value, objective) for value in run.history[:-1]] + [objective]
+    groups = budget.groups
+    labels = None if groups is None or groups.labels is None else groups.labels[groups.of(support)]
     coef, intercept, support = map(kind.export, (w, intercept, support))
-    return Result(coef, intercept, support, objective, history, run.n_iter, reason, run.passes)
+    return Result(
+        coef, intercept, support, objective, history, run.n_iter, reason, run.passes, groups=labels
+    )

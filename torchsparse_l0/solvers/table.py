@@ -24,17 +24,18 @@ class Method(NamedTuple):
     refuses: Collection[str] = ()
 
 
-_STOCHASTIC = ("bounds", "keep", "GPU tensors")
+_STOCHASTIC = ("bounds", "keep", "GPU tensors", "column_groups")
+_SIMPLEX = ("lam", "keep", "column_groups")
 METHODS = {
     "dec": Method(dec),
     "iht": Method(iht),
     "htp": Method(htp),
     "omp": Method(omp, refuses=("bounds", "keep")),
-    "greedy_simplex": Method(simplex.greedy_simplex, "has_line_search", ("lam", "keep")),
-    "partial_simplex": Method(simplex.partial_simplex, "has_line_search", ("lam", "keep")),
-    "sg_ht": Method(stochastic.sg_ht, "row_kernel", (*_STOCHASTIC, "blocks")),
-    "svrg_ht": Method(stochastic.svrg_ht, "row_kernel", (*_STOCHASTIC, "blocks")),
-    "asbcdht": Method(stochastic.asbcdht, "row_kernel", _STOCHASTIC),
+    "greedy_simplex": Method(simplex.greedy_simplex, "has_line_search", _SIMPLEX),
+    "partial_simplex": Method(simplex.partial_simplex, "has_line_search", _SIMPLEX),
+    "sg_ht": Method(stochastic.sg_ht, "has_row_steps", (*_STOCHASTIC, "blocks")),
+    "svrg_ht": Method(stochastic.svrg_ht, "has_row_steps", (*_STOCHASTIC, "blocks")),
+    "asbcdht": Method(stochastic.asbcdht, "has_row_steps", _STOCHASTIC),
 }
 
 _OPTION_CHECKS: dict[str, Callable[[str, Any], Any]] = {
@@ -74,18 +75,21 @@ def pick_solver(name: str, refit: bool, options: dict[str, Any]) -> Callable[...
     return partial(solver, **settings)
 
 
-def check_serves(name: str, problem: Objective, budget: Budget) -> None:
+def check_serves(name: str, refit: bool, problem: Objective, budget: Budget) -> None:
+    if not refit and budget.groups:
+        raise ValueError("refit=False cannot serve column_groups. Leave it out.")
     method = METHODS[name]
     asked = {
         "bounds": budget.box is not None,
         "keep": budget.keep is not None,
         "lam": budget.lam > 0,
+        "column_groups": budget.groups is not None,
         "GPU tensors": problem.device.type != "cpu",
     }
     lacks = [need for need in method.refuses if asked.get(need)]
     if method.needs and not getattr(problem, method.needs):
-        lacks.append(problem.name if " " in problem.name else f"loss={problem.name!r}")
+        lacks.append(problem.title)
     if lacks:
         raise ValueError(f"method={name!r} cannot serve {' or '.join(lacks)}; method='dec' can.")
-    if budget.box is not None and problem.classes > 1:
+    if budget.box is not None and problem.has_free_shift:
         raise ValueError("loss='multinomial' cannot take bounds: its classes share a free shift.")

@@ -37,7 +37,7 @@ def _keeps_moving(problem: RowObjective, budget: Budget, w: Tensor) -> bool:
     """Whether Newton's method on w's support still takes long steps once the loss has settled."""
     if problem.ridge or budget.box is not None:
         return False
-    fitter, columns = Fitter(problem, budget), support_of(w)
+    fitter, columns = Fitter(problem, Budget(problem.n, 0.0)), support_of(w)
     fit, restricted = fitter.at(w), problem.restrict(columns[None])
     x, loss, _ = minimise(restricted, problem.tensor(fitter.point(fit, fit.support)[None]))
     step = newton_step(*restricted.derivatives(x))[0, problem.intercepts :]
@@ -56,6 +56,9 @@ def _has_a_ray(problem: Quadratic, budget: Budget, w: Tensor) -> bool | None:
     """
     if problem.ray is None:
         return False
+    if budget.groups:  # only the answer's own groups are tried
+        own = budget.groups.columns(budget.groups.of(support_of(w).cpu().numpy()))
+        return bool(len(own) and problem.rays(problem.tensor(own[None]), budget.box)[0]) or None
     n, s, kept = problem.n, budget.s, budget.kept
     free, room = np.setdiff1d(np.arange(n), kept), s - len(kept)
     complete = math.comb(len(free), room) * s * s <= _MAX_ENTRIES or s == n

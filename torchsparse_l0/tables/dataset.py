@@ -12,11 +12,15 @@ from .features import ABSENT, Feature, design_matrix, list_features
 from .files import SparseTable, Table
 from .header import UNNAMED, names_rows
 from .levels import indicated_levels, with_one_spelling
+from .offsets import OFFSETS, offset_from, refuse_below
 from .recipe import Recipe
 from .rows import data_rows, settle_missing
 from .settings import Settings, find_column, fold, notice
 
-CLASSIFYING = ("logistic", "multinomial")
+CLASSIFYING = ("logistic", "multinomial", "ordinal")
+_OTHER_ROLES = ("weights", "groups", "event", *OFFSETS)
+_LEAST_TARGETS = {"gamma": True, "poisson": False, "cox": False}  # whether zero is too little
+_EVENT_WORDS = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
 _ROW_NAMES = {UNNAMED, "id", "index", "row", "row.names", "rownames", "row_names", "unnamed: 0"}
 
 
@@ -24,13 +28,17 @@ _ROW_NAMES = {UNNAMED, "id", "index", "row", "row.names", "rownames", "row_names
 class Roles:
     """What the user wants of the columns. Each field is the command-line flag of the same name."""
 
-    target: str | None
+    target: Sequence[str]
     loss: str | None
     exclude: Sequence[str]
     keep: Sequence[str]
     weights: str | None
     groups: str | None
     incomplete: str
+    event: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    order: str | None = None
 
 
 @dataclass
@@ -44,10 +52,27 @@ class Dataset:
     keep: list[int] = field(default_factory=list)
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    more_targets: list[str] = field(default_factory=list)
+    offsets: dict[str, str] = field(default_factory=dict)  # the column of each such flag
+    offset: np.ndarray | None = None
 
 
-def _dataset(X: Any, y: pd.Series, recipe: Recipe, loss: str | None, keep: set[str]) -> Dataset:
+def _reorder(data: Dataset, order: str | None) -> None:
+    levels = [level.strip() for level in (order or "").split(",")]
+    if len(set(levels)) < len(levels) or not set(data.classes) <= set(levels):
+        raise ValueError(
+            f"--order must list each level of {data.target!r} once, from the lowest, with commas "
+            f"between. They are {', '.join(data.classes)}."
+        )
+    seen = [level for level in levels if level in data.classes]
+    data.y, data.classes = np.array([seen.index(x) for x in data.classes])[data.y], seen
+
+
+def _dataset(X: Any, y: pd.Series, recipe: Recipe, roles: Roles, keep: set[str]) -> Dataset:
     """Without a given loss, a target of text is classified, and one of numbers is regressed."""
+    loss = roles.loss
+    if loss in _LEAST_TARGETS:
+        refuse_below(y, f"--loss {loss}", _LEAST_TARGETS[loss])
     data = Dataset(X, y.to_numpy(), str(y.name), loss or "squared", recipe)
     data.keep = [j for j, feature in enumerate(recipe.features) if feature.column in keep]
     if lost := keep - {feature.column for feature in recipe.features}:
@@ -59,22 +84,27 @@ def _dataset(X: Any, y: pd.Series, recipe: Recipe, loss: str | None, keep: set[s
             raise ValueError(
                 f"Target {y.name!r} has {len(labels)} different values; classifying needs {most}."
             )
-        data.loss = "logistic" if len(labels) == 2 else "multinomial"
+        data.loss = "logistic" if len(labels) == 2 else loss or "multinomial"
         data.classes = list(as_text(pd.Series(labels), Settings(), list(labels)))
+        if loss == "ordinal" and (roles.order or is_text(y)):
+            _reorder(data, roles.order)
     return data
 
 
 def _from_sparse(table: SparseTable, roles: Roles) -> Dataset:
-    if roles.weights or roles.groups:
-        raise ValueError("--weights and --groups need a table, and this is a LIBSVM file.")
+    for flag in [flag for flag in _OTHER_ROLES if getattr(roles, flag)] + ["target"] * (
+        len(roles.target) > 1
+    ):
+        raise ValueError(f"--{flag} needs a table with that column, and this is a LIBSVM file.")
     unwanted, keep = (
         {find_column(name, table.names, by_position=False) for name in names}
         for names in (roles.exclude, roles.keep)
     )
     used = np.flatnonzero(~np.isin(table.names, list(unwanted)))
     recipe = Recipe([Feature(table.names[j], table.names[j]) for j in used])
-    y = pd.Series(table.y, name=roles.target or "label")
-    return _dataset(table.X[:, used], y, recipe, roles.loss, keep)
+    y = pd.Series(table.y, name=[*roles.target, "label"][0])
+    y.index += 1
+    return _dataset(table.X[:, used], y, recipe, roles, keep)
 
 
 def _names_rows(column: pd.Series, first: bool) -> bool:
@@ -113,25 +143,38 @@ def _weights(column: pd.Series) -> np.ndarray:
     return column.to_numpy()
 
 
+def _events(column: pd.Series) -> pd.Series:
+    events = column.map(lambda x: _EVENT_WORDS.get(fold(x) if isinstance(x, str) else f"{x:g}"))
+    if events.isna().any():
+        row = events.isna().idxmax()
+        raise ValueError(
+            f"--event needs 1 for an event and 0 for a censored time, or yes and no, but "
+            f"{column.name!r} has {column[row]} in row {row}."
+        )
+    return events.astype(float)
+
+
 def for_fitting(table: Table | SparseTable, settings: Settings, roles: Roles) -> Dataset:
     if isinstance(table, SparseTable):
         return _from_sparse(table, roles)
     cells = table.cells
-    if not (target := roles.target or table.target):
+    if not (targets := [find_column(x, cells) for x in roles.target or [table.target or ""] if x]):
         raise ValueError(
             f"Name the column to predict with --target: {', '.join(list(cells)[:30])}."
         )
-    target, weights, groups = (
-        find_column(x, cells) if x else "" for x in (target, roles.weights, roles.groups)
-    )
+    named = {flag: find_column(x, cells) for flag in _OTHER_ROLES if (x := getattr(roles, flag))}
     text, unwanted, keep = (
         {find_column(name, cells) for name in names}
         for names in (settings.text, roles.exclude, roles.keep)
     )
-    if target in (weights, groups):
-        raise ValueError(f"{target!r} is the target, so it cannot be the weights or the groups.")
-    needed = [name for name in (target, weights, groups) if name]
-    numeric = {weights, target} if roles.loss and roles.loss not in CLASSIFYING else {weights}
+    target, groups, needed = targets[0], named.get("groups"), [*targets, *named.values()]
+    for name in (name for name in targets if needed.count(name) > 1):
+        raise ValueError(
+            f"{name!r} is the target, so it cannot be the weights or have another role."
+        )
+    numeric = {name for flag, name in named.items() if flag not in ("groups", "event")}
+    if len(targets) > 1 or (roles.loss and roles.loss not in CLASSIFYING):
+        numeric.update(targets)
     typist, present = Typist(settings, table.decimal), data_rows(cells)
     columns: dict[str, pd.Series] = {}
     for name in [name for name in cells if name in needed or name not in unwanted]:
@@ -155,7 +198,15 @@ def for_fitting(table: Table | SparseTable, settings: Settings, roles: Roles) ->
     if not table.has_header:
         recipe.places = [cells.shape[1], list(cells).index(target) + 1]
     X = design_matrix(usable, rows, recipe.features, recipe.fills)
-    data = _dataset(X, columns[target][rows], recipe, roles.loss, keep)
-    data.weights = _weights(columns[weights][rows]) if weights else None
-    data.groups = pd.factorize(columns[groups][rows])[0] if groups else None
+    data = _dataset(X, columns[target][rows], recipe, roles, keep)
+    own = {flag: columns[name][rows] for flag, name in named.items()}
+    data.weights = _weights(own["weights"]) if "weights" in own else None
+    data.groups = pd.factorize(own["groups"])[0] if groups else None
+    others = [_events(own["event"])] if "event" in own else [columns[x][rows] for x in targets[1:]]
+    data.y, data.more_targets = (
+        np.column_stack([data.y, *others]) if others else data.y,
+        targets[1:],
+    )
+    data.offsets = {flag: named[flag] for flag in OFFSETS if flag in named}
+    data.offset = offset_from({flag: own[flag] for flag in data.offsets})
     return data

@@ -15,7 +15,7 @@ class Logistic(RowObjective, name="logistic"):
     max_curvature, without_minimiser, ridges = 0.25, "separable", (1e-3, 0.03)
 
     @staticmethod
-    def row_kernel(eta: float, y: float, out: Any) -> None:
+    def row_kernel(eta: float, y: float, setting: float, out: Any) -> None:
         margin = eta * y
         odds = math.exp(-abs(margin))
         likelier = 1 / (1 + odds)
@@ -33,10 +33,12 @@ class Logistic(RowObjective, name="logistic"):
         margin = eta * y
         return margin.abs().neg_().exp_().log1p_().sub_(margin.clamp_(max=0))
 
-    def slopes(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    @staticmethod
+    def slopes(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         wrong = (eta * -y).sigmoid_()
         return wrong * -y, torch.addcmul(wrong, wrong, wrong, value=-1)
 
-    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+    @staticmethod
+    def is_dual_feasible(eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
         favoured = (eta * move.sign()).sigmoid_()  # the class that the move makes more likely
         return (favoured * move.abs() <= 1) | (eta * y > -FAINT)

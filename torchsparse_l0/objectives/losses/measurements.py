@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..rows import Lines, RowObjective
+from ..restricted import Lines
+from ..rows import RowObjective
 
 
 def cubic_roots(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ class Measurements(RowObjective, name="quadratic_measurements"):
     convex, has_intercept, exact_lines = False, False, True
 
     @staticmethod
-    def row_kernel(eta: float, y: float, out: Any) -> None:
+    def row_kernel(eta: float, y: float, setting: float, out: Any) -> None:
         misfit = eta * eta - y
         out[0], out[1], out[2] = misfit * misfit, 4 * eta * misfit, 8 * eta * eta + 4 * abs(misfit)
 

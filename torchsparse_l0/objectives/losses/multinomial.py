@@ -9,7 +9,7 @@ class Multinomial(RowObjective, name="multinomial"):
     """The softmax cross-entropy. Classes are the distinct labels, in increasing order."""
 
     max_curvature, without_minimiser, ridges = 0.5, "separable", (1e-3, 0.03)
-    has_line_search = False
+    has_line_search, has_free_shift = False, True
 
     def prepare(self, y: Tensor) -> Tensor:
         refuse_targets(y, y != y.round(), "multinomial loss needs whole-number labels")

@@ -16,15 +16,15 @@ class Poisson(RowObjective, name="poisson"):
     without_minimiser, mean = "unbounded", np.exp
 
     @staticmethod
-    def row_kernel(eta: float, y: float, out: Any) -> None:
+    def row_kernel(eta: float, y: float, setting: float, out: Any) -> None:
         mean = math.exp(eta)
         excess = eta - math.log(y) if y > 0 else 0.0
         out[0] = y * (math.expm1(excess) - excess) if y > 0 else mean
         out[1], out[2] = mean - y, mean
 
-    def prepare(self, y: Tensor) -> Tensor:
+    @staticmethod
+    def check_targets(y: Tensor) -> None:
         refuse_targets(y, y < 0, "Poisson loss needs counts that are not negative")
-        return y
 
     @staticmethod
     def value(eta: Tensor, y: Tensor) -> Tensor:
@@ -40,3 +40,11 @@ class Poisson(RowObjective, name="poisson"):
 
     def constant(self) -> float:
         return float((self.y - torch.xlogy(self.y, self.y)) @ self.weight)
+
+    def rough_intercept(self, shift: Tensor) -> Tensor:
+        """Zero serves, unless an offset has moved the predictions."""
+        expected, seen = (
+            (shift + self.weight.log()).logsumexp(0, keepdim=True),
+            self.y @ self.weight,
+        )
+        return seen.log() - expected if self.shift is not None and seen > 0 else 0 * expected

@@ -24,14 +24,21 @@ class LeastSquares(StandardForm, RowObjective, name="squared"):
     max_curvature, mean, ridges, most_columns = 1.0, np.positive, (0, 0.003, 0.1, 1), 125
 
     def __init__(
-        self, design: Design, y: Tensor, weight: Tensor, ridge: float, fit_intercept: bool
+        self,
+        design: Design,
+        y: Tensor,
+        weight: Tensor,
+        ridge: float,
+        fit_intercept: bool,
+        shift: Tensor | None = None,
     ) -> None:
+        y = y if shift is None else y - shift
         super().__init__(design, y, weight, ridge, fit_intercept)
-        self.corr, self._rows = self.Z.host.corr, GramRows(self.Z, self.host_weight)
+        self.corr, self._rows = self._first_correlation(), GramRows(self.Z, self.host_weight)
         self._whole, self.has_whole_gram = np.empty((0, 0)), False
 
     @staticmethod
-    def row_kernel(eta: float, y: float, out: Any) -> None:
+    def row_kernel(eta: float, y: float, setting: float, out: Any) -> None:
         out[0], out[1], out[2] = 0.5 * (eta - y) ** 2, eta - y, 1.0
 
     @staticmethod
@@ -52,6 +59,9 @@ class LeastSquares(StandardForm, RowObjective, name="squared"):
         self._mean = self.tensor(mean[: self.intercepts])
         return self.target
 
+    def _first_correlation(self) -> Array:
+        return self.Z.host.corr
+
     def _best_intercept(self, eta: Tensor) -> Tensor:
         return self._mean
 
@@ -63,7 +73,8 @@ class LeastSquares(StandardForm, RowObjective, name="squared"):
         return self.Z.take(index, rows).mul_(self.tensor(self.root[rows, None]))
 
     def keep_whole_gram(self) -> None:
-        self._whole = on_host(self.gram(torch.arange(self.n, device=self.device)))
+        if not self.has_whole_gram:
+            self._whole = on_host(self.gram(torch.arange(self.n, device=self.device)))
         self.has_whole_gram = True
 
     def gram(self, index: Tensor) -> Tensor:

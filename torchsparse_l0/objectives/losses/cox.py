@@ -1,0 +1,158 @@
+"""Survival times: minus the logarithm of Cox's partial likelihood.
+
+Rows are visited from the latest time to the earliest, so that each risk set extends the one
+before. Sums are kept relative to the largest η so far, and so neither overflow nor vanish. Each
+*term* is the logarithm of one risk set's sum: one for each time with events, or with Efron's ties
+one for each event, which leaves out a growing share of those tied with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import check_choice
+from ...devices import on_host
+from ...kernels.cpu.runtime import fused_kernel
+from ..base import Array, Objective, Restricted
+from ..restricted import RestrictedRows
+from ..rows import RowObjective, refuse_targets
+
+
+class Risks(NamedTuple):
+    order: Array  # the rows with weight, the latest first
+    ends: Array  # of each distinct time's rows in that
+    terms: Array  # of each time
+    weight: Array  # of each row
+    event: Array
+
+
+def risk_sets(y: Array, weight: Array, ties: str) -> Risks:
+    check_choice("ties", ties, ("breslow", "efron"))
+    used = np.flatnonzero(weight)
+    order = used[np.argsort(-y[used, 0], kind="stable")]
+    firsts = np.flatnonzero(np.diff(y[order, 0], prepend=np.inf))
+    events = np.add.reduceat(y[order, 1], firsts).astype(np.int64)
+    terms = events if ties == "efron" else events.clip(max=1)
+    return Risks(
+        order, np.append(firsts[1:], len(order)), terms, np.array(weight), np.array(y[:, 1])
+    )
+
+
+@fused_kernel
+def _walk(
+    risks: Risks, etas: Array, Z: Array, values: Array, hazards: Array, means: Array, work: Array
+) -> None:
+    """For each row of `etas`: the loss; each row's expected events for a unit of weight; and if Z
+    has columns, their mean over each term's risk set, times the root of that term's weight.
+    """
+    order, ends, terms, weight, event = risks
+    k, (peaks, wholes, parts, sums, tied) = (
+        Z.shape[1],
+        (work[0], work[1], work[2], work[3], work[4]),
+    )
+    for b in range(etas.shape[0]):
+        eta, hazard, peak, total, value, first, term = etas[b], hazards[b], -np.inf, 0.0, 0.0, 0, 0
+        for a in range(k):
+            sums[a] = 0.0
+        for time in range(ends.size):
+            before, dying, events = peak, 0.0, 0.0
+            for i in order[first : ends[time]]:
+                peak = max(peak, eta[i])
+            fade = 1.0 if peak == before else math.exp(before - peak)
+            total *= fade
+            for a in range(k):
+                sums[a], tied[a] = fade * sums[a], 0.0
+            for i in order[first : ends[time]]:
+                hazard[i] = math.exp(eta[i] - peak)
+                risk = weight[i] * hazard[i]
+                total, dying, events = (
+                    total + risk,
+                    dying + event[i] * risk,
+                    events + event[i] * weight[i],
+                )
+                value += event[i] * weight[i] * (peak - eta[i])
+                for a in range(k):
+                    sums[a] += risk * Z[b, a, i]
+                    tied[a] += event[i] * risk * Z[b, a, i]
+            first, peaks[time], wholes[time], parts[time] = ends[time], peak, 0.0, 0.0
+            for turn in range(terms[time]):
+                gone, own = turn / terms[time], events / terms[time]
+                left = total - gone * dying
+                value += own * math.log(left)
+                wholes[time] += own / left
+                parts[time] += own * gone / left
+                for a in range(k):
+                    means[b, a, term] = np.sqrt(own) / left * (sums[a] - gone * tied[a])
+                term += 1
+        values[b], total = value, 0.0
+        for time in range(ends.size - 1, -1, -1):
+            fade = 1.0 if peaks[time] == peak else math.exp(peaks[time] - peak)
+            total, peak = fade * total + wholes[time], peaks[time]
+            for i in order[ends[time - 1] if time else 0 : ends[time]]:
+                hazard[i] *= total - event[i] * parts[time]
+
+
+def partial_likelihood(
+    risks: Risks, eta: Array, Z: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """What `_walk` gives, for η of shape (..., m), and Z of shape (batch, columns, m)."""
+    etas = np.ascontiguousarray(eta).reshape(-1, eta.shape[-1])
+    Z = np.empty((len(etas), 0, 0)) if Z is None else np.ascontiguousarray(Z)
+    values, hazards = np.empty(len(etas)), np.zeros(etas.shape)
+    means = np.empty((*Z.shape[:2], risks.terms.sum() if Z.size else 0))
+    _walk(risks, etas, Z, values, hazards, means, np.empty((5, max(len(risks.ends), Z.shape[1]))))
+    return values.reshape(eta.shape[:-1]), hazards.reshape(eta.shape), means
+
+
+def check_survival(y: Tensor, weight: Tensor | None) -> None:
+    """Without weights, there need be no event."""
+    refuse_targets(y[:, 0], y[:, 0] < 0, "Cox loss needs times that are not negative", ", 0")
+    bad = (y[:, 1] != 0) & (y[:, 1] != 1)
+    refuse_targets(y[:, 1], bad, "Cox loss needs y as (time, event), with events 0 or 1", ", 1")
+    if weight is not None and not y[:, 1] @ weight > 0:
+        raise ValueError(
+            f"y has no events: rows 0 to {len(y) - 1} are all censored, or have no weight. Cox "
+            "loss needs a 1 in the second column of y for each time that was observed."
+        )
+
+
+class Cox(RowObjective, name="cox"):
+    """Its rows are coupled. `slopes` gives a diagonal that bounds the Hessian."""
+
+    has_intercept = has_line_search = nonnegative = False
+    is_centred, target_columns, defaults = True, 2, {"ties": "breslow"}
+    without_minimiser, ridges = "unbounded", (1e-3, 0.1)
+    local_model = Objective.local_model
+
+    def prepare(self, y: Tensor) -> Tensor:
+        check_survival(y, self.weight)
+        self.risks = risk_sets(on_host(y), on_host(self.weight), self.settings["ties"])
+        return y[:, 1].contiguous()
+
+    def total(self, eta: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        return self.tensor(partial_likelihood(self.risks, on_host(eta))[0])
+
+    def slopes(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        hazard = self.tensor(partial_likelihood(self.risks, on_host(eta))[1])
+        return hazard - y, hazard
+
+    def is_dual_feasible(self, eta: Tensor, move: Tensor, y: Tensor) -> Tensor:
+        """Each term is a softmax, whose probabilities stay positive if the moves are within 1."""
+        return move - move.where(self.weight > 0, math.inf).amin(-1, keepdim=True) <= 1
+
+    def restrict(self, columns: Tensor) -> Restricted:
+        return _RestrictedCox(self, columns, self.base)
+
+
+class _RestrictedCox(RestrictedRows):
+    problem: Cox
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        found = partial_likelihood(problem.risks, on_host(self._prediction(x)), on_host(self.Z))
+        hazard, means = map(problem.tensor, found[1:])
+        gradient, hessian = self._from_slopes(x, hazard - problem.y, hazard)
+        return gradient, torch.baddbmm(hessian, means, means.mT, alpha=-1)

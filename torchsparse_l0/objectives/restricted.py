@@ -1,0 +1,93 @@
+"""A loss on rows, restricted to a few columns or lines, as Newton's method takes it."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .rows import RowObjective
+
+LINE_ENTRIES = 1 << 19  # of the columns that are taken at once
+_REACH = 100.0  # times the largest prediction: the longest step of an intercept
+
+
+class Lines:
+    """The loss along each of some coordinates, less the ridge at the start."""
+
+    def __init__(
+        self, problem: "RowObjective", eta: Tensor, Z: Tensor, v: Tensor, index: Tensor
+    ) -> None:
+        self.problem, self.eta, self.Z, self.v = problem, eta, Z, v
+        self.share = problem.ridge_share[index]
+
+    def value(self, x: Tensor) -> Tensor:
+        p, t = self.problem, x[:, 0]
+        return p.total(self.eta + x * self.Z, p.y, p.weight) + self.share * t * (self.v + t / 2)
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        p = self.problem
+        first, second = p.slopes(self.eta + x * self.Z, p.y)
+        gradient = (first * self.Z) @ p.weight + self.share * (self.v + x[:, 0])
+        return gradient[:, None], ((second * self.Z.square()) @ p.weight + self.share)[
+            :, None, None
+        ]
+
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor | None:
+        return self.problem.decrement_is_bound(self.eta + x * self.Z, step * self.Z)
+
+
+class RestrictedRows:
+    """A `Restricted` that holds its columns dense, as (batch, variables, m)."""
+
+    def __init__(self, problem: "RowObjective", columns: Tensor, base: Tensor | None) -> None:
+        self.problem, self.base = problem, base
+        ones, (batch, k) = problem.intercepts // problem.classes, columns.shape
+        self.Z = problem.weight.new_ones(batch, ones + k, problem.rows)
+        if problem.intercept_rows is not None:
+            self.Z[:, :ones] = problem.intercept_rows
+        distinct, position = columns.clamp(min=0).unique(return_inverse=True)
+        width = max(1, LINE_ENTRIES // problem.rows)
+        for first in range(0, len(distinct), width):
+            taken = problem.Z.take(distinct[first : first + width]).T.contiguous()
+            which, slot = ((position >= first) & (position < first + width)).nonzero().T
+            rows = taken.index_select(0, position[which, slot] - first)
+            self.Z.flatten(0, 1).index_copy_(0, which * (ones + k) + ones + slot, rows)
+        share = torch.nn.functional.pad(problem.ridge_share[columns], (ones, 0))
+        self.share = share.repeat_interleave(problem.classes, 1)
+
+    def _product(self, x: Tensor) -> Tensor:
+        eta = x.unflatten(1, (self.Z.shape[1], self.problem.classes)).mT @ self.Z
+        return eta if self.problem.classes > 1 else eta[:, 0]
+
+    def _prediction(self, x: Tensor) -> Tensor:
+        return self._product(x) if self.base is None else self._product(x) + self.base
+
+    def decrement_is_bound(self, x: Tensor, step: Tensor) -> Tensor | None:
+        return self.problem.decrement_is_bound(self._prediction(x), self._product(step))
+
+    def value(self, x: Tensor) -> Tensor:
+        p = self.problem
+        return p.total(self._prediction(x), p.y, p.weight) + 0.5 * (self.share * x * x).sum(1)
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._from_slopes(x, *self.problem.slopes(self._prediction(x), self.problem.y))
+
+    def _from_slopes(self, x: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        p, (batch, size) = self.problem, x.shape
+        gradient = self.Z @ (first * p.weight).view(batch, -1, p.rows).mT
+        hessian = torch.diag_embed(self.share)
+        for rows in p.design.row_blocks(4 * batch * size):  # larger temporaries fragment the heap
+            hessian += p.hessian(self.Z[..., rows], second[..., rows], p.weight[rows])
+        return gradient.flatten(1) + self.share * x, hessian
+
+
+class Intercept(RestrictedRows):
+    """The intercept alone. Where every row is far out in a tail, there is no curvature to limit a
+    step, so it is damped to about the size of the predictions.
+    """
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, hessian = super().derivatives(x)
+        reach = _REACH * (1 + self._prediction(x).abs().max())
+        return gradient, hessian + torch.diag_embed(gradient.abs() / reach)
