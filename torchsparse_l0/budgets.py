@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .backends import Kernels
-from .checks import as_tensor, check_count, check_number
+from .checks import as_tensor, check_choice, check_count, check_number
 from .column_groups import Groups
 from .objectives.base import sizes, support_mask
 
 BUDGETS = ("s", "lam", "sparsity", "pattern")  # the ways to give one for a tensor of weights
+AXES = {"outputs": 0, "inputs": 1}  # of a weight, for each `structure` that a budget can count
 
 
 def check_one_budget(**budgets: Any) -> str:
@@ -38,6 +39,8 @@ class Budget:
     keep: Tensor | None = None  # a mask of the columns that are always in the support
     width: int | None = None
     groups: Groups | None = None  # if given, `s` and `lam` count these
+    structure: str | None = None  # in pruning, they count whole "inputs" or "outputs"
+    span: int = 1  # the columns of one input, as of a convolution's channel
 
     @classmethod
     def parse(cls, s: Any, lam: Any, n: int, groups: Groups | None = None) -> "Budget":
@@ -181,6 +184,22 @@ def check_budget(name: str, value: Any, shapes: list[torch.Size]) -> Any:
                 f"{tuple(shape)} has {row_length(shape)}."
             )
     return n, m
+
+
+def check_structure(structure: Any, scope: str, pattern: Any) -> None:
+    if structure is not None:
+        check_choice("structure", structure, AXES)
+        if scope == "row" or pattern is not None:
+            asked = 'scope="row"' if scope == "row" else f"pattern={pattern}"
+            raise ValueError(
+                f"structure={structure!r} counts whole slices, so {asked} cannot hold."
+            )
+
+
+def slice_sums(values: Tensor, structure: str) -> Tensor:
+    """Over each input or output of a weight, shaped to broadcast. A vector's are its entries."""
+    others = [axis for axis in range(values.dim()) if axis != AXES[structure]]
+    return values.sum(others, keepdim=True) if values.dim() > 1 else values
 
 
 def row_length(shape: torch.Size) -> int:

@@ -25,8 +25,8 @@ class ASBCDHTOptimizer(VarianceReduced):
         blocks: Each parameter is cut into so many runs of consecutive entries, and block j is the
             j-th run of every parameter.
         seed: Of the blocks and the lengths. The global random state is not used.
-        params, lr, s, lam, sparsity, pattern, scope, ramp, weight_decay, backend, writer,
-            process_group: As in `IHTOptimizer`.
+        params, lr, s, lam, sparsity, pattern, scope, structure, ramp, weight_decay, backend,
+            writer, process_group: As in `IHTOptimizer`.
 
     Example:
         >>> w, y = torch.zeros(3, requires_grad=True), torch.tensor([1.0, 4.0, 2.0])
@@ -60,8 +60,15 @@ class ASBCDHTOptimizer(VarianceReduced):
         backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
+        structure: str | None = None,
     ) -> None:
-        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        budget = {
+            "s": s,
+            "lam": lam,
+            "sparsity": sparsity,
+            "pattern": pattern,
+            "structure": structure,
+        }
         own: Group = {"blocks": blocks, "seed": seed, "snapshot_step": -1, "epoch": 0}
         own |= {"weight_decay": weight_decay, "backend": backend}
         defaults = {"method": "ASBCDHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}

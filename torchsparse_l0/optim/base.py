@@ -44,7 +44,7 @@ class SparseOptimizer(Optimizer):
 
     _buffers: Sequence[str] = ()
     # Settings that format 1 lacks, with the values that an unpickled optimizer gets.
-    _added_settings: Group = {"weight_decay": 0.0, "backend": "auto"}
+    _added_settings: Group = {"weight_decay": 0.0, "backend": "auto", "structure": None}
 
     # These cannot be pickled. An unpickled optimizer falls back to these.
     writer: Any = None

@@ -15,7 +15,7 @@ from .closure_point import ClosurePoint, gradients
 from .closures import Closure
 from .dec_batches import Rehearsal
 from .flat import new_buffer, state_dtype
-from .groups import Group, check_decay, is_dense
+from .groups import Group, check_decay, is_dense, structure_of
 from .learned import driver
 from .packs import packs_of
 from .shards import is_dtensor, local
@@ -42,13 +42,13 @@ class DECOptimizer(SparseOptimizer):
         seed: Of the random part of the working sets. The global random state is not used.
         curvature: What a step does with a closure. "closure" calls it again to measure the
             curvature. "history" calls it once, and goes on as `step()`. "auto" takes "history"
-            under Lightning and for a closure that sees another batch each step.
+            under Lightning, with a `structure`, and if each step sees another batch.
         explore: False keeps to Adam's steps however few the free weights are.
         lr, betas: As in `torch.optim.AdamW`.
         weight_decay: Decoupled, as in AdamW, in Adam's steps. Where the optimizer chooses its own
             step length, it is a penalty of ½·weight_decay·‖w‖².
-        params, s, lam, sparsity, pattern, scope, ramp, backend, writer, process_group: As in
-            `IHTOptimizer`.
+        params, s, lam, sparsity, pattern, scope, structure, ramp, backend, writer, process_group:
+            As in `IHTOptimizer`.
 
     Example:
         >>> w, y = torch.zeros(3, requires_grad=True), torch.tensor([1.0, 4.0, 2.0])
@@ -92,8 +92,15 @@ class DECOptimizer(SparseOptimizer):
         backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
+        structure: str | None = None,
     ) -> None:
-        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        budget = {
+            "s": s,
+            "lam": lam,
+            "sparsity": sparsity,
+            "pattern": pattern,
+            "structure": structure,
+        }
         own: Group = {"k": k, "theta": theta, "seed": seed, "curvature": curvature, **_LEARNED}
         own |= {
             "explore": explore,
@@ -111,6 +118,10 @@ class DECOptimizer(SparseOptimizer):
         check_choice("curvature", group["curvature"], ("auto", "closure", "history"))
         if len({g["curvature"] for g in self.param_groups}) > 1:
             raise ValueError("curvature must be the same in all groups, as they share one closure.")
+        if group["curvature"] == "closure" and any(map(structure_of, self.param_groups)):
+            raise ValueError(
+                "structure needs the curvature from past gradients, not curvature='closure'."
+            )
         if not isinstance(group["explore"], bool):
             raise TypeError(f"explore must be True or False, but it is {group['explore']!r}.")
         betas = group["betas"]
@@ -161,6 +172,7 @@ class DECOptimizer(SparseOptimizer):
     def _step_with_closure(self, closure: Closure) -> Taken | None:
         first = self.param_groups[0]
         on_batches = first["on_batches"] or closure.is_lightnings
+        on_batches |= any(map(structure_of, self.param_groups))
         if first["curvature"] == "history" or (first["curvature"] == "auto" and on_batches):
             return super()._step_with_closure(closure)
         if any(map(is_dtensor, closure.params)):

@@ -31,6 +31,7 @@ from ..kernels.common import (
     wide_dtype,
 )
 from ..ranks import top_mask, total
+from .dec_slices import trade_slices
 from .flat import is_plain, join_state, spread, state_dtype
 from .packs import Pack
 from .working_sets import block_limit, round_length, working_sets
@@ -74,8 +75,11 @@ def history_step(pack: Pack, rng: np.random.Generator, go: Tensor) -> None:
     vectors = [pack.read(key) for key in keys]
     vectors.append(torch.empty_like(vectors[0]))
     w, sums = _move_shadows(pack, vectors, settings, go, own)
-    is_short = not (unit.lam or _is_full(pack, vectors[-1], sums[:, 3]))
-    if is_short or not turn:
+    is_short = not (unit.lam or unit.structure or _is_full(pack, vectors[-1], sums[:, 3]))
+    if unit.structure:
+        w = pack.weights() if w is None else w
+        trade_slices(unit, History(w, w, *vectors), own[0, 2], not turn, go)
+    elif is_short or not turn:
         w = pack.weights() if w is None else w
         h = History(w, w, *vectors)  # the gradient is not needed again
         if is_short:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..backends import select_kernels
-from ..budgets import BUDGETS, check_budget, check_one_budget
+from ..budgets import BUDGETS, check_budget, check_one_budget, check_structure
 from ..checks import check_choice, check_count, check_number
 from ..kernels.common import KEY_FORMATS
-from .shards import check_sharding
+from .shards import check_sharding, is_dtensor
 
 Group = dict[str, Any]
 
@@ -23,6 +23,10 @@ def complete(group: Group, defaults: Group) -> Group:
 
 def is_dense(group: Group) -> bool:
     return all(group[name] is None for name in BUDGETS)
+
+
+def structure_of(group: Group) -> str | None:
+    return None if is_dense(group) else group["structure"]
 
 
 def is_on_gpu(setting: Any) -> bool:
@@ -48,6 +52,9 @@ def check_group(group: Group) -> None:
         group[name] = check_budget(name, group[name], [p.shape for p in group["params"]])
         if group["scope"] == "global" and len({p.device for p in group["params"]}) > 1:
             raise ValueError("scope='global' needs all of the group's parameters on one device.")
+        check_structure(group["structure"], group["scope"], group["pattern"])
+        if group["structure"] and any(map(is_dtensor, group["params"])):
+            raise NotImplementedError("structure cannot serve FSDP2 (DTensor) weights. Use DDP.")
     check_sharding(group["params"], group["scope"], group["pattern"])
 
 

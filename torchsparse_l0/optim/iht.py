@@ -16,11 +16,13 @@ class IHTOptimizer(SparseOptimizer):
     """w ← prox(w − lr·g): keep the largest weights, or under `lam` those with w² > 2·lr·lam.
 
     Args:
-        params: Parameters or groups. A group may set any argument but the last two.
+        params: Parameters or groups. A group may set anything but `writer` and `process_group`.
         lr: The step length.
         s, lam, sparsity, pattern: The budget; give one. `sparsity` is the fraction of zeros, and
             `pattern=(n, m)` keeps n of each m consecutive inputs.
         scope: Whether the budget holds for each "tensor", for each "row", or "global" to a group.
+        structure: "inputs" makes the budget count whole input features or channels, and "outputs"
+            whole neurons or filters: a weight's slices along its second or its first axis.
         ramp: Steps over which the budget tightens from dense, along a cubic.
         momentum: As in `torch.optim.SGD`: g is replaced by momentum·(the last such g) + g.
         weight_decay: Adds weight_decay·w to g, which is a ridge penalty.
@@ -58,8 +60,15 @@ class IHTOptimizer(SparseOptimizer):
         backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
+        structure: str | None = None,
     ) -> None:
-        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        budget = {
+            "s": s,
+            "lam": lam,
+            "sparsity": sparsity,
+            "pattern": pattern,
+            "structure": structure,
+        }
         defaults = {"method": "IHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         own = {"momentum": momentum, "weight_decay": weight_decay, "backend": backend}
         super().__init__(params, defaults | own, writer, process_group)
@@ -92,7 +101,7 @@ def weights_and_gradient(pack: Pack) -> tuple[Tensor, Tensor]:
 def threshold_step(pack: Pack, weights: Tensor, direction: Tensor, go: Tensor) -> None:
     """Step from the pack's `weights` against `direction`, apply the budgets, and store them."""
     unit, go, rate = pack.unit, go.to(pack.device), pack.unit.rate
-    if 0 < unit.keep < unit.length and not unit.split and weights.numel():
+    if 0 < unit.keep < unit.length and not (unit.split or unit.structure) and weights.numel():
         held = rate.to(weights) if isinstance(rate, Tensor) else weights.new_full((), rate)
         unit.kernels.threshold_step(weights, direction, held, go, pack.layout)
     elif isinstance(rate, float) and weights.is_cpu:  # where the host has already seen the flag

@@ -10,7 +10,18 @@ from .groups import Group, is_dense, names_in
 # Settings of this library's optimizers and of torch's. Schedulers and trainers add keys of their
 # own to groups, so a key that resembles none of these passes.
 _SETTINGS = (
-    *("s", "lam", "sparsity", "pattern", "scope", "ramp", "lr", "weight_decay", "backend"),
+    *(
+        "s",
+        "lam",
+        "sparsity",
+        "pattern",
+        "scope",
+        "structure",
+        "ramp",
+        "lr",
+        "weight_decay",
+        "backend",
+    ),
     *("k", "theta", "seed", "curvature", "explore", "betas", "momentum", "blocks"),
     *("eps", "amsgrad", "nesterov", "dampening", "maximize"),
 )

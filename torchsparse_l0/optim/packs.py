@@ -52,7 +52,9 @@ def packs_of(units: Sequence[Unit], key: Callable[[Unit], object] = type) -> Ite
     kinds: dict[object, list[Unit]] = {}
     for unit in units:
         p, age = unit.params[0], unit.states[0]["step"]
-        alone = unit.size > _ALONE[p.is_cpu] or len(unit.params) > 1 or is_dtensor(p)
+        alone = (
+            unit.size > _ALONE[p.is_cpu] or len(unit.params) > 1 or is_dtensor(p) or unit.structure
+        )
         kind = (id(unit.group), unit.device, p.dtype, age, unit.dense, not unit.keep)
         kinds.setdefault(unit if alone else (*kind, key(unit)), []).append(unit)
     for kind_units in kinds.values():

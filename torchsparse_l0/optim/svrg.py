@@ -19,8 +19,8 @@ class SVRGHTOptimizer(VarianceReduced):
     dropout masks, and leaves the corrected gradient in `.grad`.
 
     Args:
-        params, lr, s, lam, sparsity, pattern, scope, ramp, weight_decay, backend, writer,
-            process_group: As in `IHTOptimizer`.
+        params, lr, s, lam, sparsity, pattern, scope, structure, ramp, weight_decay, backend,
+            writer, process_group: As in `IHTOptimizer`.
 
     Example:
         >>> w, y = torch.zeros(3, requires_grad=True), torch.tensor([1.0, 4.0, 2.0])
@@ -52,8 +52,15 @@ class SVRGHTOptimizer(VarianceReduced):
         backend: str = "auto",
         writer: Any = None,
         process_group: Any = None,
+        structure: str | None = None,
     ) -> None:
-        budget = {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        budget = {
+            "s": s,
+            "lam": lam,
+            "sparsity": sparsity,
+            "pattern": pattern,
+            "structure": structure,
+        }
         defaults = {"method": "SVRGHTOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
         own = {"weight_decay": weight_decay, "backend": backend, "snapshot_step": -1}
         super().__init__(params, defaults | own, writer, process_group)

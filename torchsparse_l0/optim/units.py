@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..backends import select_kernels
-from ..budgets import Budget, kept, row_length
+from ..budgets import AXES, Budget, kept, row_length, slice_sums
 from ..ranks import top_mask, total
 from .flat import Flat, States
-from .groups import Group, is_dense, is_on_gpu, slack
+from .groups import Group, is_dense, is_on_gpu, slack, structure_of
 from .shards import local, shard_group
 
 
@@ -23,12 +23,13 @@ class Unit(Flat):
         self.kernels = select_kernels(group["backend"], self.device)
         self.shards = shard_group(params[0])
         self.whole_size = sum(p.numel() for p in params)  # over all shards
+        self.structure = structure_of(group)
         by_rows = group["scope"] == "row" and params[0].dim() > 1
         if group["pattern"] is not None or by_rows:
             length = group["pattern"][1] if group["pattern"] else row_length(params[0].shape)
             self.shape, self.split = (self.size // length, length), False
         else:
-            length = self.whole_size
+            length = sum(map(self._slices, params)) if self.structure else self.whole_size
             self.shape, self.split = (1, self.size), self.shards is not None
         self.length, self.target = length, kept(group, length)
         self.keep = self.target + int((length - self.target) * slack(group))
@@ -48,8 +49,34 @@ class Unit(Flat):
     def dense(self) -> bool:
         return self.keep >= self.length and not self.lam
 
+    def _slices(self, p: Tensor) -> int:
+        return p.shape[AXES[self.group["structure"]]] if p.dim() > 1 else p.numel()
+
+    def _shaped(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.view(-1).split(self.sizes)
+        return [part.view(p.shape) for part, p in zip(parts, self.params, strict=True)]
+
+    def slice_sums(self, vector: Tensor) -> Tensor:
+        """With a structure: one sum for each slice, from one value for each weight."""
+        return torch.cat(
+            [slice_sums(part, self.group["structure"]).view(-1) for part in self._shaped(vector)]
+        )
+
+    def mask_slices(self, vector: Tensor, stays: Tensor) -> Tensor:
+        """Zero the other slices, in place."""
+        masks, axis = stays.split([*map(self._slices, self.params)]), AXES[self.group["structure"]]
+        for part, mask in zip(self._shaped(vector), masks, strict=True):
+            (part.movedim(axis, -1) if part.dim() > 1 else part.view(-1)).masked_fill_(~mask, 0)
+        return vector
+
     def threshold(self, rows: Tensor, step: float | Tensor = 0.0) -> Tensor:
         """Apply the budget's proximal operator, in place."""
+        if not self.structure:
+            return self._threshold(rows, step)
+        lengths = self.slice_sums(rows.square()).sqrt()
+        return self.mask_slices(rows, self._threshold(lengths[None], step)[0] != 0)
+
+    def _threshold(self, rows: Tensor, step: float | Tensor) -> Tensor:
         if 0 < self.keep < self.length and self.split:
             rows.masked_fill_(~top_mask(rows[0], self.keep, self.sizes, self.shards), 0)
         elif self.lam and isinstance(step, Tensor):
@@ -65,8 +92,14 @@ class Unit(Flat):
             self.store(self.threshold(self.weights()))
 
     def nonzeros(self) -> int:
-        count = torch.stack([torch.count_nonzero(local(p)) for p in self.params]).sum()
+        count = torch.stack([counted(local(p) != 0, self.group) for p in self.params]).sum()
         return int(total(count, self.shards))
+
+
+def counted(support: Tensor, group: Group) -> Tensor:
+    """What a parameter's mask of nonzeros takes of its group's budget."""
+    structure = structure_of(group)
+    return (slice_sums(support, structure) if structure else support).count_nonzero()
 
 
 def units_of(params: Sequence[Tensor], group: Group, states: States) -> Iterator[Unit]:

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..budgets import AXES
 from ..logs import log_step
 from ..ranks import total
 from .flat import States
 from .groups import Group, is_dense, names_in
 from .late_warnings import LateWarnings
 from .shards import local, shard_group
+from .units import counted
 
 _CHECK_EVERY = 16  # steps between looks for empty layers, once the budget has stopped tightening
 
@@ -34,11 +36,13 @@ def log_weights(
             if p not in before:
                 continue
             after = local(p) != 0
-            counts = torch.stack([x.count_nonzero() for x in (before[p], after, before[p] ^ after)])
+            counts = torch.stack([counted(x, group) for x in (before[p], after, before[p] ^ after)])
             old, new, changed = total(counts, shard_group(p)).tolist()
             nonzeros, changes = nonzeros + new, changes + changed
             penalty += (group["lam"] or 0.0) * (new if loss_is_new else old)
-            zeros[name] = 1 - new / max(p.numel(), 1)
+            zeros[name] = 1 - new / max(
+                p.shape[AXES[own]] if (own := group["structure"]) and p.dim() > 1 else p.numel(), 1
+            )
     if writer is not None:
         step = groups[0]["step"]
         log_step(writer, step, None if loss is None else float(loss) + penalty, nonzeros, changes)

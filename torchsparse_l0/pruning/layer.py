@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..backends import BACKENDS, select_kernels
-from ..budgets import Budget, check_budget, check_one_budget, kept
+from ..budgets import Budget, check_budget, check_one_budget, check_structure, kept
 from ..checks import as_tensor, check_choice, check_count, check_finite, check_number
-from ..ranks import total
 from .admm import admm
 from .polish import block_steps, exchanges
 from .scaled import Layer, Problem
+from .slices import prune_slices
 
 _QUICK, _THOROUGH = (4, 6), (6, 11)  # levels of ADMM's penalty, and steps at each
 _QUICK_REFIT_STEPS, _REFIT_STEPS = 4, 8
@@ -37,10 +37,22 @@ class Settings:
             )
 
 
-def read_budget(shape: torch.Size, scope: str, **budget: Any) -> Budget:
+def read_budget(
+    shape: torch.Size,
+    scope: str,
+    structure: Any = None,
+    maps: int = 1,
+    span: int = 1,
+    **budget: Any,
+) -> Budget:
+    """The rows of `shape` may be those of several `maps`, which each have their own inputs."""
     check_choice("scope", scope, ("tensor", "row"))
     name = check_one_budget(**budget)
     budget[name] = check_budget(name, budget[name], [shape])
+    check_structure(structure, scope, budget["pattern"])
+    if structure:
+        count = shape[0] if structure == "outputs" else maps * shape[1] // span
+        return Budget(kept(budget, count), budget["lam"] or 0.0, structure=structure, span=span)
     width = (
         budget["pattern"][1]
         if name == "pattern"
@@ -67,6 +79,7 @@ def prune_layer(
     keep_zeros: bool = False,
     backend: str = "auto",
     process_group: Any = None,
+    structure: str | None = None,
 ) -> Any:
     """A sparse Z with the least reconstruction error ½‖X·Zᵀ − X·Wᵀ‖², given gram = XᵀX.
 
@@ -74,6 +87,7 @@ def prune_layer(
         W, gram: The weights, (outputs, inputs), and XᵀX. They are not modified.
         sparsity, s, pattern, lam: The budget; give one.
         scope: Whether it covers the "tensor" or each "row".
+        structure: "inputs" makes the budget count whole columns of W, and "outputs" whole rows.
         effort: 0 is a short ADMM run and a refit. Each further unit, rounded up, is a longer run
             and DEC's block steps. More effort never gives a higher error.
         damping: A pull toward W, as a share of the Gram matrix's mean diagonal. It keeps the
@@ -102,7 +116,9 @@ def prune_layer(
             f"W has shape {tuple(weights.shape)} and gram has {tuple(matrix.shape)}; they must "
             "be (outputs, inputs) and (inputs, inputs), of floats."
         )
-    budget = read_budget(weights.shape, scope, s=s, lam=lam, sparsity=sparsity, pattern=pattern)
+    budget = read_budget(
+        weights.shape, scope, structure, s=s, lam=lam, sparsity=sparsity, pattern=pattern
+    )
     settings = Settings(effort, damping, backend, keep_zeros, process_group)
     if samples is not None:
         samples = check_count("samples", samples, 1)
@@ -119,7 +135,13 @@ def prune_layer(
 
 
 def within(W: Tensor, budget: Budget) -> bool:
-    """Whether there is nothing to prune."""
+    """Whether there is nothing to prune. W is one map, or several."""
+    if budget.structure:
+        used = (W != 0).any(-1 if budget.structure == "outputs" else -2)
+        used = (
+            used.unflatten(-1, (-1, budget.span)).any(-1) if budget.structure == "inputs" else used
+        )
+        return not budget.lam and int(used.sum()) <= budget.s
     counts = W.reshape(-1, budget.width).count_nonzero(1) if budget.width else W.count_nonzero()
     return not budget.lam and bool((counts <= budget.s).all())
 
@@ -131,7 +153,8 @@ def solve(problem: Problem, settings: Settings) -> Tensor:
     kernels = select_kernels(settings.backend, W.device)
     with torch.autocast(W.device.type, enabled=False):
         layer = Layer(problem, settings.damping, settings.keep_zeros, kernels, settings.group)
-        return _restore(layer, _prune(layer, math.ceil(settings.effort)), W)
+        prune = prune_slices if problem.budget.structure else _prune
+        return _restore(layer, prune(layer, math.ceil(settings.effort)), W)
 
 
 def narrowed(Z: Tensor, dtype: torch.dtype) -> Tensor:
@@ -156,9 +179,4 @@ def _prune(layer: Layer, rounds: int) -> Tensor:
 
 def _restore(layer: Layer, Z: Tensor, W: Tensor) -> Tensor:
     """All ranks' rows, in W's units and dtype."""
-    own = Z.to(layer.wide).div_(layer.rows).div_(layer.columns)
-    if layer.group is not None:
-        whole = own.new_zeros(W.shape)
-        layer.own(whole).copy_(own)
-        own = total(whole, layer.group)
-    return narrowed(own, W.dtype)
+    return narrowed(layer.everyones(Z.to(layer.wide).div_(layer.rows).div_(layer.columns)), W.dtype)

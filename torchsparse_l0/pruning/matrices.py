@@ -23,6 +23,7 @@ class Matrix:
 
     linear = True  # whether layers="linear" takes it
     routed = False  # whether its rows of input depend on a router, which pruning may sway
+    span = 1  # the columns of a map that one input has
 
     def __init__(self, name: str, site: Any, attribute: str = "weight", owner: Any = None) -> None:
         self.name, self.site = name.lstrip("."), site
@@ -60,6 +61,10 @@ class Convolution(Matrix):
     """Each group is a linear map from patches."""
 
     linear = False
+
+    @property
+    def span(self) -> int:  # type: ignore[override]
+        return self.weight.shape[2:].numel()
 
     def maps(self, weight: Tensor) -> Tensor:
         return weight.view(self.site.groups, len(weight) // self.site.groups, -1)

@@ -54,6 +54,7 @@ def prune_model(
     progress: bool | None = None,
     distributed: Any = True,
     backend: str = "auto",
+    structure: str | None = None,
 ) -> PruningReport:
     """Prune a model's layers in place, each on the output of the pruned ones before it.
 
@@ -66,6 +67,8 @@ def prune_model(
             gets None, or no entry, stays dense.
         scope: Whether the budget covers each "tensor" or each "row". "global" divides one
             `sparsity` or `s` among all layers, by how much the model's output depends on them.
+        structure: "inputs" makes the budget count each layer's whole input features or channels,
+            and "outputs" its whole neurons or filters.
         layers: "linear" is `nn.Linear` and Transformers' `Conv1D`. "all" adds convolutions,
             `nn.MultiheadAttention` and fused experts.
         filter: `filter(name, layer)` says whether to prune a layer.
@@ -103,7 +106,9 @@ def prune_model(
     settings = Settings(effort, damping, backend, keep_zeros, group)
     model = _unwrapped(model)
     selection = Selection(model, layers, filter)
-    budgets = read_budgets(selection, scope, sparsity=sparsity, s=s, pattern=pattern, lam=lam)
+    budgets = read_budgets(
+        selection, scope, structure, sparsity=sparsity, s=s, pattern=pattern, lam=lam
+    )
     shared = selection.by_weight()
     check_shared(shared, budgets)
     weights = Weights(model, device, scratch)

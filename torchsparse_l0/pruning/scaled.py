@@ -41,7 +41,7 @@ class Layer:
         kernels: Kernels,
         group: Any,
     ) -> None:
-        self.kernels, self.group = kernels, group
+        self.kernels, self.group, self.height = kernels, group, len(problem.W)
         W, self.wide = problem.W, wide_dtype(problem.W.device)
         diagonal = problem.gram.diagonal().to(W.device, self.wide)
         precise = W.dtype == torch.float64 or (damping or DEFAULT) < 1e-4
@@ -74,6 +74,14 @@ class Layer:
         """This rank's share of the rows."""
         group = self.group
         return rows if group is None else rows.tensor_split(group.size())[group.rank()]
+
+    def everyones(self, rows: Tensor) -> Tensor:
+        """All ranks' rows."""
+        if self.group is None:
+            return rows
+        whole = rows.new_zeros(self.height, *rows.shape[1:])
+        self.own(whole).copy_(rows)
+        return total(whole, self.group)
 
     def allows(self, Z: Tensor, columns: slice = slice(None)) -> Tensor:
         """Which rows leave every zero that must be kept."""

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..budgets import Budget, check_budget, check_one_budget
+from ..budgets import Budget, check_budget, check_one_budget, check_structure
 from ..checks import check_choice
 from .layer import read_budget
 from .matrices import Matrix
@@ -30,10 +30,18 @@ def _by_name(argument: str, values: Mapping[str, Any], names: list[str]) -> dict
     return {name: values[keys[0]] for name, keys in matches.items() if keys}
 
 
-def read_budgets(selection: Selection, scope: str, **budget: Any) -> dict[Matrix, Budget]:
+def read_budgets(
+    selection: Selection, scope: str, structure: Any, **budget: Any
+) -> dict[Matrix, Budget]:
     """With a global scope, these are the even shares. A layer with no budget is left dense."""
     check_choice("scope", scope, ("tensor", "row", "global"))
     argument = check_one_budget(**budget)
+    check_structure(structure, scope, budget["pattern"])
+    if structure and scope == "global":
+        raise ValueError(
+            f'scope="global" divides single weights, not structure={structure!r}. Give each layer '
+            "its budget, as a dict."
+        )
     given, names = budget[argument], [matrix.name for matrix in selection.matrices]
     per_layer = isinstance(given, Mapping) or callable(given)
     if scope == "global" and (per_layer or argument in ("pattern", "lam")):
@@ -55,7 +63,14 @@ def read_budgets(selection: Selection, scope: str, **budget: Any) -> dict[Matrix
             continue
         shape = torch.Size((matrix.shape[:2].numel(), matrix.shape[2]))
         try:
-            budgets[matrix] = read_budget(shape, scope.replace("global", "tensor"), **own)
+            budgets[matrix] = read_budget(
+                shape,
+                scope.replace("global", "tensor"),
+                structure,
+                matrix.shape[0],
+                matrix.span,
+                **own,
+            )
         except (TypeError, ValueError) as error:
             raise type(error)(f"Layer {matrix.name!r}: {error}") from None
     if names and not budgets:

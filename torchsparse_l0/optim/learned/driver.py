@@ -49,7 +49,7 @@ _ROUNDS: dict[int, Callable[[Space, Memory], Steps[Memory]]] = {
 
 def may_serve(units: Sequence[Unit]) -> bool:
     """Whether these could be the few free weights of a linear model. It reads none of them."""
-    if not all(unit.group["explore"] for unit in units):
+    if not all(unit.group["explore"] and not unit.structure for unit in units):
         return False
     if not units or sum(unit.size for unit in units) > _MAX_WEIGHTS:
         return False
