@@ -8,7 +8,6 @@ from torch import Tensor
 if TYPE_CHECKING:
     from .rows import RowObjective
 
-LINE_ENTRIES = 1 << 19  # of the columns that are taken at once
 _REACH = 100.0  # times the largest prediction: the longest step of an intercept
 
 
@@ -43,16 +42,11 @@ class RestrictedRows:
     def __init__(self, problem: "RowObjective", columns: Tensor, base: Tensor | None) -> None:
         self.problem, self.base = problem, base
         ones, (batch, k) = problem.intercepts // problem.classes, columns.shape
-        self.Z = problem.weight.new_ones(batch, ones + k, problem.rows)
-        if problem.intercept_rows is not None:
-            self.Z[:, :ones] = problem.intercept_rows
+        self.Z = problem.weight.new_empty(batch, ones + k, problem.rows)
+        self.Z[:, :ones] = 1 if problem.intercept_rows is None else problem.intercept_rows
         distinct, position = columns.clamp(min=0).unique(return_inverse=True)
-        width = max(1, LINE_ENTRIES // problem.rows)
-        for first in range(0, len(distinct), width):
-            taken = problem.Z.take(distinct[first : first + width]).T.contiguous()
-            which, slot = ((position >= first) & (position < first + width)).nonzero().T
-            rows = taken.index_select(0, position[which, slot] - first)
-            self.Z.flatten(0, 1).index_copy_(0, which * (ones + k) + ones + slot, rows)
+        for rows in problem.design.row_blocks(len(distinct)) if k else ():
+            self.Z[:, ones:, rows] = problem.Z.take(distinct, rows).T.contiguous()[position]
         share = torch.nn.functional.pad(problem.ridge_share[columns], (ones, 0))
         self.share = share.repeat_interleave(problem.classes, 1)
 

@@ -14,9 +14,10 @@ from ..devices import on_host
 from .base import LOSSES, Array, Objective, Restricted, StandardForm, host_support
 from .compiled import CompiledRows
 from .newton import minimise
-from .restricted import LINE_ENTRIES, Intercept, Lines, RestrictedRows
+from .restricted import Intercept, Lines, RestrictedRows
 
 FAINT = -75.0  # the logarithm of a probability or a mean that no sum in float64 can show
+_LINE_ENTRIES = 1 << 19
 
 
 def refuse_targets(y: Tensor, bad: Tensor, rule: str, column: str = "") -> None:
@@ -244,15 +245,16 @@ class RowObjective(Objective):
         if self.compiled and self.compiled.affords(len(columns)):
             return self.compiled.local_model(x, columns)
         is_small = self.rows * len(columns) < 1 << 20 and not self.design.is_sparse
-        if is_small or self.classes > 1 or self.intercept_rows is not None:
+        if is_small or self.classes > 1:
             return super().local_model(x, columns)
-        rows, index, first = self._row_slopes(x, columns), self.tensor(columns), 1 - self.intercepts
-        (slope, edge), totals = on_host(self.Z.left_product(rows)[:, index]), on_host(rows.sum(1))
-        share = self.Z.host.ridge_share[columns]
-        gradient = np.append(totals[0], slope + share * x[self.intercepts :])
-        hessian = np.pad(on_host(self.Z.gram(index, rows[1])) + np.diag(share), (1, 0))
-        hessian[0] = hessian[:, 0] = np.append(totals[1], edge)
-        return gradient[first:], hessian[first:, first:]
+        (first, second), index = self._row_slopes(x, columns), self.tensor(columns)
+        levels = self.intercept_rows
+        levels = first.new_ones(self.intercepts, self.rows) if levels is None else levels
+        rows, share = torch.cat([first[None], levels * second]), self.Z.host.ridge_share[columns]
+        across, own = on_host(self.Z.left_product(rows)[:, index]), on_host(rows @ levels.T)
+        gradient = np.append(own[0], across[0] + share * x[self.intercepts :])
+        gram = on_host(self.Z.gram(index, second)) + np.diag(share)
+        return gradient, np.block([[own[1:], across[1:]], [across[1:].T, gram]])
 
     def screening(
         self, x: Array, columns: Array, thorough: bool
@@ -274,7 +276,7 @@ class RowObjective(Objective):
     def line_minima(self, w: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         eta, steps, losses = self.prediction(w), [], []
         everything = torch.arange(self.n, device=self.device)
-        for index in everything.split(max(1, LINE_ENTRIES // self.rows)):
+        for index in everything.split(max(1, _LINE_ENTRIES // self.rows)):
             lines = Lines(self, eta, self.Z.take(index).T, (w * self.norm)[index], index)
             scale = self.norm[index]
             bounds = (torch.where(scale > 0, b[index] * scale, 0)[:, None] for b in (lower, upper))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...checks import check_choice
 from ...devices import on_host
-from ...kernels.cpu.runtime import fused_kernel
+from ...kernels.cpu.runtime import fused_kernel, helper
 from ..base import Array, Objective, Restricted
 from ..restricted import RestrictedRows
 from ..rows import RowObjective, refuse_targets
@@ -25,7 +25,7 @@ class Risks(NamedTuple):
     order: Array  # the rows with weight, the latest first
     ends: Array  # of each distinct time's rows in that
     terms: Array  # of each time
-    weight: Array  # of each row
+    weight: Array  # of each row in the order
     event: Array
 
 
@@ -36,74 +36,84 @@ def risk_sets(y: Array, weight: Array, ties: str) -> Risks:
     firsts = np.flatnonzero(np.diff(y[order, 0], prepend=np.inf))
     events = np.add.reduceat(y[order, 1], firsts).astype(np.int64)
     terms = events if ties == "efron" else events.clip(max=1)
-    return Risks(
-        order, np.append(firsts[1:], len(order)), terms, np.array(weight), np.array(y[:, 1])
-    )
+    return Risks(order, np.append(firsts[1:], len(order)), terms, weight[order], y[order, 1])
+
+
+@helper
+def _walk(risks: Risks, eta: Array, hazard: Array, work: Array) -> float:
+    """The loss. Writes each row's expected events for a unit of weight.
+
+    `work` gets each row's risk, in the order; each time's factor on the sums so far; and for each
+    term, the factors on the risk set's sum and on that of its tied events.
+    """
+    order, ends, terms, weight, event = risks
+    risk, fades, wholes, parts = work[0], work[1], work[2], work[3]
+    own, tied, peak, total, value, first, term = work[4], work[5], -np.inf, 0.0, 0.0, 0, 0
+    for time in range(ends.size):
+        before, dying, events = peak, 0.0, 0.0
+        for i in order[first : ends[time]]:
+            peak = max(peak, eta[i])
+        fades[time] = 1.0 if peak == before else math.exp(before - peak)
+        total *= fades[time]
+        for place in range(first, ends[time]):
+            i = order[place]
+            hazard[i] = math.exp(eta[i] - peak)
+            risk[place] = weight[place] * hazard[i]
+            total, dying = total + risk[place], dying + event[place] * risk[place]
+            events += event[place] * weight[place]
+            value += event[place] * weight[place] * (peak - eta[i])
+        first, wholes[time], parts[time] = ends[time], 0.0, 0.0
+        for turn in range(terms[time]):
+            gone, share = turn / terms[time], events / terms[time]
+            left = total - gone * dying
+            value += share * math.log(left)
+            wholes[time], parts[time] = (
+                wholes[time] + share / left,
+                parts[time] + share * gone / left,
+            )
+            own[term], tied[term], term = (
+                np.sqrt(share) / left,
+                gone * np.sqrt(share) / left,
+                term + 1,
+            )
+    total = 0.0
+    for time in range(ends.size - 1, -1, -1):
+        total += wholes[time]
+        for place in range(ends[time - 1] if time else 0, ends[time]):
+            hazard[order[place]] *= total - event[place] * parts[time]
+        total *= fades[time]
+    return value
 
 
 @fused_kernel
-def _walk(
+def _walk_all(
     risks: Risks, etas: Array, Z: Array, values: Array, hazards: Array, means: Array, work: Array
 ) -> None:
-    """For each row of `etas`: the loss; each row's expected events for a unit of weight; and if Z
-    has columns, their mean over each term's risk set, times the root of that term's weight.
-    """
-    order, ends, terms, weight, event = risks
-    k, (peaks, wholes, parts, sums, tied) = (
-        Z.shape[1],
-        (work[0], work[1], work[2], work[3], work[4]),
-    )
+    """Also each column's mean over each term's risk set, times the root of that term's weight."""
+    order, ends, terms, event = risks.order, risks.ends, risks.terms, risks.event
     for b in range(etas.shape[0]):
-        eta, hazard, peak, total, value, first, term = etas[b], hazards[b], -np.inf, 0.0, 0.0, 0, 0
-        for a in range(k):
-            sums[a] = 0.0
-        for time in range(ends.size):
-            before, dying, events = peak, 0.0, 0.0
-            for i in order[first : ends[time]]:
-                peak = max(peak, eta[i])
-            fade = 1.0 if peak == before else math.exp(before - peak)
-            total *= fade
-            for a in range(k):
-                sums[a], tied[a] = fade * sums[a], 0.0
-            for i in order[first : ends[time]]:
-                hazard[i] = math.exp(eta[i] - peak)
-                risk = weight[i] * hazard[i]
-                total, dying, events = (
-                    total + risk,
-                    dying + event[i] * risk,
-                    events + event[i] * weight[i],
-                )
-                value += event[i] * weight[i] * (peak - eta[i])
-                for a in range(k):
-                    sums[a] += risk * Z[b, a, i]
-                    tied[a] += event[i] * risk * Z[b, a, i]
-            first, peaks[time], wholes[time], parts[time] = ends[time], peak, 0.0, 0.0
-            for turn in range(terms[time]):
-                gone, own = turn / terms[time], events / terms[time]
-                left = total - gone * dying
-                value += own * math.log(left)
-                wholes[time] += own / left
-                parts[time] += own * gone / left
-                for a in range(k):
-                    means[b, a, term] = np.sqrt(own) / left * (sums[a] - gone * tied[a])
-                term += 1
-        values[b], total = value, 0.0
-        for time in range(ends.size - 1, -1, -1):
-            fade = 1.0 if peaks[time] == peak else math.exp(peaks[time] - peak)
-            total, peak = fade * total + wholes[time], peaks[time]
-            for i in order[ends[time - 1] if time else 0 : ends[time]]:
-                hazard[i] *= total - event[i] * parts[time]
+        values[b] = _walk(risks, etas[b], hazards[b], work)
+        for a in range(Z.shape[1]):
+            column, out, total, first, term = Z[b, a], means[b, a], 0.0, 0, 0
+            for time in range(ends.size):
+                total, dying = total * work[1, time], 0.0
+                for place in range(first, ends[time]):
+                    part = work[0, place] * column[order[place]]
+                    total, dying = total + part, dying + event[place] * part
+                for _ in range(terms[time]):
+                    out[term], term = work[4, term] * total - work[5, term] * dying, term + 1
+                first = ends[time]
 
 
 def partial_likelihood(
     risks: Risks, eta: Array, Z: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """What `_walk` gives, for η of shape (..., m), and Z of shape (batch, columns, m)."""
+    """The losses, hazards and means, for η of shape (..., m) and Z of shape (batch, columns, m)."""
     etas = np.ascontiguousarray(eta).reshape(-1, eta.shape[-1])
     Z = np.empty((len(etas), 0, 0)) if Z is None else np.ascontiguousarray(Z)
     values, hazards = np.empty(len(etas)), np.zeros(etas.shape)
     means = np.empty((*Z.shape[:2], risks.terms.sum() if Z.size else 0))
-    _walk(risks, etas, Z, values, hazards, means, np.empty((5, max(len(risks.ends), Z.shape[1]))))
+    _walk_all(risks, etas, Z, values, hazards, means, np.empty((6, len(risks.order))))
     return values.reshape(eta.shape[:-1]), hazards.reshape(eta.shape), means
 
 
