@@ -13,8 +13,10 @@ import torchsparse_l0 as l0
 
 from .measure import table, timed
 
-INPUTS, RELEVANT, HIDDEN, STEPS, BATCH = 500, 10, 32, 1500, 128
-_RATES, _DECAYS, _BISECTIONS = (0.003, 0.01, 0.03), (0.01, 0.3), 7
+INPUTS, RELEVANT, HIDDEN, STEPS, BATCH = 500, 10, 32, 1000, 128
+_RATES, _DECAYS = (0.003, 0.01, 0.03, 0.1), (0.03, 0.3, 3.0)
+_PENALTIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+_LEFT = 0.1  # of the longest input's length; Adam's steps leave no exact zeros
 _TUNING_SEEDS, _SEEDS = (100, 101), range(5)
 
 
@@ -41,7 +43,7 @@ def _data(rows: int, seed: int) -> tuple[Tensor, Tensor, set[int]]:
 
 
 def _train(X: Tensor, y: Tensor, lr: float, decay: float, lam: float | None) -> Tensor:
-    """The length of each input's weights. With `lam`, AdamW and the group lasso's proximal step."""
+    """The length of each input's weights. With `lam`, it is AdamW on the penalised loss."""
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(INPUTS, HIDDEN), nn.ReLU(), nn.Linear(HIDDEN, 1))
     W: Any = model[0].weight
@@ -49,12 +51,13 @@ def _train(X: Tensor, y: Tensor, lr: float, decay: float, lam: float | None) -> 
     if lam is None:
         groups = l0.param_groups(model, s=RELEVANT, structure="inputs", dense="2")
         opt = l0.DECOptimizer(groups, lr=lr, weight_decay=decay, ramp=STEPS // 2)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, STEPS)
     for rows in torch.randint(len(y), (STEPS, BATCH)):
         opt.zero_grad()
-        (model(X[rows])[:, 0] - y[rows]).square().mean().backward()
+        loss = (model(X[rows])[:, 0] - y[rows]).square().mean()
+        (loss if lam is None else loss + lam * W.norm(dim=0).sum()).backward()
         opt.step()
-        if lam is not None:
-            W.data *= (1 - lr * lam / W.data.norm(dim=0).clamp(min=1e-12)).clamp(min=0)
+        schedule.step()
     return W.data.norm(dim=0)
 
 
@@ -63,19 +66,10 @@ def _found(lengths: Tensor, truth: set[int]) -> int:
 
 
 def _lasso(X: Tensor, y: Tensor, truth: set[int], lr: float, decay: float) -> tuple[int, int]:
-    """What it finds at the strongest penalty that leaves ten inputs or more, and at the luckiest.
-
-    An input counts as left if its length is above a hundredth of the longest.
-    """
-    low, high, found, most = 0.1, 10.0, 0, 0
-    for _ in range(_BISECTIONS):
-        lengths = _train(X, y, lr, decay, lam := (low * high) ** 0.5)
-        most = max(most, _found(lengths, truth))
-        if (lengths > 0.01 * lengths.max()).sum() >= RELEVANT:
-            low, found = lam, _found(lengths, truth)
-        else:
-            high = lam
-    return found, most
+    """Of its ten longest inputs: at the strongest penalty that leaves ten, and at the luckiest."""
+    path = [_train(X, y, lr, decay, lam) for lam in _PENALTIES]
+    enough = [own for own in path if (own > _LEFT * own.max()).sum() >= RELEVANT]
+    return _found([path[0], *enough][-1], truth), max(_found(own, truth) for own in path)
 
 
 def feature_selection(options: Namespace) -> None:
@@ -87,12 +81,12 @@ def feature_selection(options: Namespace) -> None:
     def rows() -> Iterator[list[Any]]:
         for name, method in (("DEC", dec), ("group lasso", _lasso)):
             grid = {
-                own: sum(method(*_data(800, seed), *own)[0] for seed in _TUNING_SEEDS)
+                own: sum(np.mean(method(*_data(400, seed), *own)) for seed in _TUNING_SEEDS)
                 for own in product(_RATES, _DECAYS)
             }
             best = max(grid, key=grid.__getitem__)
             print(name, grid)
-            for m in (400, 800, 1600):
+            for m in (250, 400, 800):
                 found, seconds = zip(
                     *(timed(method, *_data(m, seed), *best) for seed in _SEEDS), strict=True
                 )

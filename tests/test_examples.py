@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
     ("command", "printed", "written"),
     [
         ("regression.py", "objective: 58888", "runs/*/events*"),
+        ("survival.py", "chosen: age, marker7, stage", "runs/survival.png"),
         ("training_loop.py --steps 400", "found 50 of the 50", "runs/*/events*"),
         ("sparse_mlp.py --steps 30", "410 of 8192 weights", None),
         ("svrg_loader.py --epochs 2", "epoch 1: loss 0.1", None),

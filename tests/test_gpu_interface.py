@@ -30,6 +30,12 @@ TARGETS = {
     "quadratic_measurements": ETA**2,
 }
 Y = TARGETS["squared"]
+MORE_TARGETS = {
+    "gamma": (Y / 3 + NOISE[:, 1]).exp(),
+    "huber": Y,
+    "ordinal": (Y + NOISE[:, 1]).round().clamp(-1, 1),
+    "cox": torch.stack([(NOISE[:, 1] - ETA).exp(), 1.0 * (NOISE[:, 2] < 1)], 1),
+}
 BUDGETS = [{"s": 10}, {"s": 3, "scope": "row"}, {"pattern": (2, 4)}, {"lam": 1e-3}]
 
 
@@ -135,6 +141,8 @@ def test_stationarity(loss, budget):
         (l0.L0Classifier(s=2), "logistic"),
         (l0.L0RegressorCV(cv=2), "squared"),
         (l0.L0ClassifierCV(cv=2), "logistic"),
+        (l0.L0Cox(s=2), "cox"),
+        (l0.L0CoxCV(cv=2), "cox"),
     ],
 )
 def test_estimators_take_tensors_and_give_arrays(estimator, loss):
@@ -142,10 +150,39 @@ def test_estimators_take_tensors_and_give_arrays(estimator, loss):
         model = copy.deepcopy(estimator).fit(X, y, sample_weight=weight)
         return model.coef_, model.predict(X), model.transform(X), model.score(X, y, weight)
 
-    data = (X[:, :4].clone().requires_grad_(), TARGETS[loss], 1 + ETA.abs())
+    data = (X[:, :4].clone().requires_grad_(), (TARGETS | MORE_TARGETS)[loss], 1 + ETA.abs())
     expected = outputs(*(part.detach().numpy() for part in data))
     for ours, theirs in zip(outputs(*(part.cuda() for part in data)), expected, strict=True):
         np.testing.assert_allclose(ours, theirs)
+
+
+@pytest.mark.parametrize("loss", [*MORE_TARGETS, "squared", "several"])
+@pytest.mark.parametrize("method", ["dec", "iht", "omp"])
+def test_groups_and_offsets_on_the_further_losses(loss, method):
+    y = {**MORE_TARGETS, "squared": Y, "several": X[:, :2] + NOISE[:, :2]}[loss]
+    offset = (NOISE[:, 3:5] if loss == "several" else NOISE[:, 3]) / 9
+    options = {"loss": loss.replace("several", "squared"), "fit_intercept": loss != "cox", "s": 2}
+    options |= {"max_iter": 3} if method == "iht" else {}
+    solves_alike(X, y, offset=offset, column_groups=torch.arange(24) % 11, method=method, **options)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_proof(loss):
+    ours, expected = both(
+        l0.solve, X, TARGETS[loss], loss=loss, s=3, ridge=1, certify=True, effort=0
+    )
+    assert ours.coef.is_cuda and ours.lower_bound == pytest.approx(expected.lower_bound)
+
+
+def test_sparse_pca_takes_tensors():
+    np.testing.assert_allclose(*both(l0.SparsePCA(2, effort=0).fit_transform, X))
+
+
+@pytest.mark.parametrize("structure", ["inputs", "outputs"])
+def test_whole_slices(structure):
+    assert_close(*both(l0.prune_layer, NOISE[:6, :24], X.T @ X, s=4, structure=structure))
+    for kind in KINDS:
+        assert_close(*(trained(on, kind, s=3, structure=structure) for on in ("cuda", "cpu")))
 
 
 def trained(device, kind, dtype=torch.float64, width=8, steps=4, lr=0.05, **options):

@@ -121,8 +121,10 @@ def test_cox_is_tuned_by_concordance():
     assert GridSearchCV(l0.L0Cox(effort=0), {"s": [0, 1, 3]}, cv=3).fit(X, y).best_params_ == {
         "s": 3
     }
-    model = l0.L0CoxCV(s=3, cv=3, scoring="concordance", ties="efron").fit(X, y)
+    model = l0.L0CoxCV(s=3, cv=3, ties="efron").fit(X, y)
     assert model.scores_[0, 0] == -0.5 and model.scores_.min() < -0.7
+    model.set_params(scoring="likelihood", column_groups=LABELS, rule="1se")
+    assert model.fit(X, y).s_ == 2 and model.fit(X, y, offset=ETA).s_ == 0
 
 
 @pytest.mark.parametrize("kind", [l0.L0Cox, l0.L0CoxCV])

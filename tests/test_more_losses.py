@@ -238,3 +238,44 @@ def test_cox_survives_a_row_far_in_the_tail_and_says_when_it_is_unbounded():
 def test_bad_targets_and_settings_are_named(y, options, words):
     with pytest.raises(ValueError, match=words):
         l0.solve(np.eye(3), y, s=1, **options)
+
+
+def by_autograd(loss, X, y, offset, ridge):
+    """The objective of a point near the best, by L-BFGS on the documented formula."""
+    unit = np.sqrt(X.var(0) + ridge / len(X)) + 1e-300
+    A, y, offset, k = *map(torch.tensor, ((X - X.mean(0)) / unit, y, offset)), X.shape[1]
+    start = {"ordinal": np.zeros(len(y.unique()) - 1), "gamma": [y.mean().log()]}.get(loss, [])
+
+    def value(x):
+        x = torch.tensor(x, requires_grad=True)
+        levels = torch.cat([x[k : k + 1], -x[k + 1 :].exp()]).cumsum(0)
+        total = formula(loss, A @ x[:k] + offset, levels, y, torch.ones(len(y)).double())
+        (total := total + ridge / 2 * (x[:k] / torch.tensor(unit)).square().sum()).backward()
+        return (
+            (total.item(), x.grad.numpy())
+            if x.grad.isfinite().all()
+            else (1e300, 0 * x.detach().numpy())
+        )
+
+    return scipy.optimize.minimize(
+        value, np.r_[np.zeros(k), start], jac=True, method="L-BFGS-B", tol=1e-12
+    ).fun
+
+
+@pytest.mark.parametrize("loss", ["gamma", "ordinal", "cox", "efron"])
+@pytest.mark.parametrize("count", [3, pytest.param(25, marks=pytest.mark.slow)])
+def test_optimal_holds_on_awkward_data(loss, count):
+    proved = 0
+    for seed in range(count, 2 * count):
+        kind = ["heavy", "collinear", "repeated", "outlier", "indicators"][seed % 5]
+        X, y, options = draw(loss, seed, m=[12, 30][seed % 2], n=5, kind=kind)
+        X, ridge = X * 10.0 ** np.array([-3, 2, 0, 4, -1]), [0, 1e-3, 1][seed % 3]
+        result = l0.solve(X, y, s=2, ridge=ridge, **options)
+        best = min(
+            by_autograd(loss, X[:, S], y, options["offset"], ridge)
+            for S in subsets(5, 2)
+            if len(S) == 2
+        )
+        assert result.objective <= best + 1e-6 * abs(best) + 1e-6, (seed, result.stop_reason)
+        proved += result.stop_reason == "optimal"
+    assert proved >= count / 2

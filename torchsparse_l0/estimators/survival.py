@@ -156,8 +156,8 @@ class L0CoxCV(Survival, Tuned):
 
     Args:
         s: The sizes to try, or the largest. By default, up to 45, and up to half the events.
-        scoring: By default, what a fold adds to the partial likelihood of the other rows, which is
-            less noisy than "concordance". A scikit-learn scorer also serves.
+        scoring: "concordance", which is the default; "likelihood", for what a fold adds to the
+            partial likelihood of the other rows; or a scikit-learn scorer.
         ties: As in `L0Cox`.
         ridge, criterion, cv, rule, method, effort, keep, column_groups, n_jobs, n_resamples,
             random_state: As in `L0RegressorCV`. Each fold gets its share of the events.
@@ -191,3 +191,8 @@ class L0CoxCV(Survival, Tuned):
         n_resamples: int = 0,
     ) -> None:
         self._store(locals())
+
+    def _scorer(self, rows: Rows) -> Any:
+        if self.scoring in (None, "concordance"):
+            return Survival.score
+        return None if self.scoring == "likelihood" else super()._scorer(rows)

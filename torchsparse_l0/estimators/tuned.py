@@ -78,9 +78,11 @@ class Tuned(SparseModel):
 
     def _by_folds(self, rows: Rows, groups: Any, settings: dict[str, Any]) -> tuple[Any, int, int]:
         """The path on all the rows, and the places of the chosen ridge and size."""
-        splits, scorer = folds.make_splits(rows, self.cv, groups, settings["seed"]), None
-        if self.scoring is not None:
-            scorer = partial(self._score_with, self._scorer(rows))
+        splits, scorer = (
+            folds.make_splits(rows, self.cv, groups, settings["seed"]),
+            self._scorer(rows),
+        )
+        scorer = scorer and partial(self._score_with, scorer)
         self.fold_scores_, self.scores_, self.score_errors_ = folds.cross_validate(
             rows, splits, self.ridges_, settings, scorer, self.n_jobs
         )
@@ -115,10 +117,10 @@ class Tuned(SparseModel):
         return path, best, chosen
 
     def _scorer(self, rows: Rows) -> Any:
-        is_own = rows.loss == "cox" and self.scoring == "concordance"
-        if rows.offset is not None:
-            raise ValueError("scoring cannot see the offset. Leave scoring out, to use the loss.")
-        return check_scoring(self, None if is_own else self.scoring)
+        """None stands for the loss."""
+        if self.scoring is not None and rows.offset is not None:
+            raise ValueError("scoring cannot see the offset. Leave scoring out.")
+        return None if self.scoring is None else check_scoring(self, self.scoring)
 
     def _score_with(self, scorer: Any, result: Result, test: Rows, labels: np.ndarray) -> float:
         """A scikit-learn scorer's value for one fit of a fold."""
@@ -126,6 +128,7 @@ class Tuned(SparseModel):
         model.__dict__.pop("feature_names_in_", None)
         model._take(result, labels, test.loss)
         weights = {"sample_weight": test.weight} if np.ptp(test.weight) else {}
+        weights |= {} if test.offset is None else {"offset": test.offset}
         return scorer(
             model, test.X, self.classes_[test.y] if test.classifies else test.y, **weights
         )
