@@ -25,7 +25,7 @@ from .problems import Case, real_cases
 
 _LEAPS_CASES = {"diabetes64": range(5, 11), "crime": (5, 6)}
 _LEAPS_SECONDS, _PEER_SECONDS, _REACH_SECONDS = 60, 15, 60
-_BIG_M = 1.5  # times the largest coefficient of the optimum, as in L0BnB's paper
+_BIG_M = 1.5  # times the largest coefficient of the optimum
 _BLOCK_SECONDS, _BLOCK_WORK = 0.3, 1e7
 
 

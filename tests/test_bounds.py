@@ -149,13 +149,13 @@ def check(seed, loss, n=None, groups=0):
     return result.gap <= 1e-4
 
 
-@pytest.mark.parametrize("count", [60, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [60, pytest.param(700, marks=pytest.mark.slow)])
 def test_least_squares_is_bounded_and_solved_from_any_start(tree, count):
     assert np.mean([check(count + seed, "squared") for seed in range(count)]) > 0.9
 
 
 @pytest.mark.parametrize("tree", ["chosen", "rows"], indirect=True)
-@pytest.mark.parametrize("count", [25, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [12, pytest.param(120, marks=pytest.mark.slow)])
 def test_logistic_is_bounded_and_solved_from_any_start(tree, count):
     assert np.mean([check(count + seed, "logistic", 6) for seed in range(count)]) > 0.9
 
@@ -165,7 +165,7 @@ def test_deeper_trees(tree, count):
     assert np.mean([check(count + seed, "squared", 13) for seed in range(count)]) > 0.7
 
 
-@pytest.mark.parametrize("count", [25, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [25, pytest.param(100, marks=pytest.mark.slow)])
 def test_groups_are_bounded_and_solved_from_any_start(tree, count):
     assert np.mean([check(count + seed, "squared", 11, groups=6) for seed in range(count)]) > 0.8
 

@@ -33,11 +33,13 @@ def test_without_certify_nothing_is_claimed():
     assert (result.lower_bound, result.gap, result.runners_up) == (None, None, ())
 
 
-def test_the_published_subsets_of_the_diabetes_data():
-    """R's leaps takes sex, bmi, bp, s3 and s5 at size five, where forward selection takes s1."""
+def test_an_estimator_is_proved_by_the_names_of_the_diabetes_data():
     model = l0.L0Regressor(s=5, method="omp", certify=True, n_best=3)
     model.fit(*load_diabetes(return_X_y=True, as_frame=True))
     assert list(model.get_feature_names_out()) == ["sex", "bmi", "bp", "s3", "s5"]
+    assert model.result_.objective == pytest.approx(
+        best_subset(*load_diabetes(return_X_y=True), 5, fit_intercept=True)
+    )
     again = pickle.loads(pickle.dumps(model)).result_
     assert again.stop_reason == "optimal" and len(again.runners_up) == 2
 
@@ -115,7 +117,7 @@ def test_an_interrupt_ends_a_proof_and_the_next_one_works():
     l0.solve(*HARD, s=25, certify=True, gap=0.2)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        l0.solve(*HARD, s=25, certify=True, time_limit=1e4)
+        l0.solve(*HARD, s=25, certify=True, time_limit=30)
     assert l0.solve(X, Y, s=3, certify=True).stop_reason == "optimal"
 
 

@@ -1,5 +1,7 @@
 """Without the private hooks into torch's threads and Numba's cache, the answers are the same."""
 
+import subprocess
+import sys
 import threading
 
 import numba
@@ -46,6 +48,7 @@ def test_an_error_in_a_thread_reaches_the_caller(two_threads, monkeypatch, hooke
 
 def test_a_kernel_runs_where_numba_has_no_such_cache(monkeypatch):
     njit = numba.njit
+    njit(lambda: 0)()  # Numba's own modules load with its first compilation, and use the cache
 
     def without_cache(cache=False, **options):
         if cache:
@@ -54,3 +57,29 @@ def test_a_kernel_runs_where_numba_has_no_such_cache(monkeypatch):
 
     monkeypatch.setattr(numba, "njit", without_cache)
     assert runtime.fused_kernel(lambda x: x[0] * x[1] + 1)(np.array([2.0, 3.0])) == 7
+
+
+def test_no_interrupt_is_lost_on_torchs_threads():
+    """A timer raises at a random moment in a loop of short parallel calls, many times over."""
+    code = """
+import random, signal, torch
+from torchsparse_l0.kernels.cpu.threads import spread
+torch.set_num_threads(2)
+fired, lost = [], 0
+def interrupt(*_):
+    fired.append(1)
+    raise KeyboardInterrupt
+signal.signal(signal.SIGALRM, interrupt)
+spread(min, 2, 1e6)
+for _ in range(500):
+    try:
+        fired.clear()
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-4, 1e-3))
+        while not fired:
+            spread(min, 2, 1e6)
+        lost += 1
+    except KeyboardInterrupt:
+        pass
+print(lost)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0\n"

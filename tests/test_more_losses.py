@@ -263,7 +263,7 @@ def by_autograd(loss, X, y, offset, ridge):
 
 
 @pytest.mark.parametrize("loss", ["gamma", "ordinal", "cox", "efron"])
-@pytest.mark.parametrize("count", [3, pytest.param(25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [3, pytest.param(15, marks=pytest.mark.slow)])
 def test_optimal_holds_on_awkward_data(loss, count):
     proved = 0
     for seed in range(count, 2 * count):

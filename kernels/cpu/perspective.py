@@ -27,6 +27,7 @@ _NEWCOMERS = 12  # the least number of groups that a pass may add to the active 
 ENOUGH = 0.3  # of a node's distance from the cutoff: a duality gap that is not worth closing
 SETTLED = 1e-9  # of the cutoff: the same
 _LEAST_CURVATURE = 1e-4
+_ROOT_STEPS = 6
 
 
 class Relaxation(NamedTuple):
@@ -51,7 +52,7 @@ class Scratch(NamedTuple):
     live: Array  # the groups that are not out; the active ones; the starts of their variables
     per_group: Array  # ‖t‖, ‖x‖, and the largest of either
     index: Array  # the active variables
-    local: Array  # their x, their t, and t before the sweeps
+    local: Array  # their x and t; t before the sweeps; and a step's pull, bend and result
     hessian: Array
     panel: Array
     before: Array  # x before the latest step
@@ -62,7 +63,7 @@ def scratch(model: Relaxation, groups: int, most: int) -> Scratch:
     n, new = len(model.lengths), np.empty
     return Scratch(
         *(new(n), np.ones((3, model.rows.shape[1])), new((3, groups + 1), np.int64)),
-        *(new((3, groups + 2)), new(most + 1, np.int64), new((3, most + 1))),
+        *(new((3, groups + 2)), new(most + 1, np.int64), new((6, most + 1))),
         *(new((most + 1, most + 1)), new((3, ROWS_AT_ONCE)), new(n + 1)),
     )
 
@@ -195,39 +196,48 @@ def _measure(values: Array, first: int, last: int) -> float:
 
 
 @helper
+def _shrink(w: Scratch, first: int, last: int, ridge: float, price: float) -> float:
+    """Minimise Σ (½·(bendₐ + ridge)·xₐ² − pullₐ·xₐ) + price·‖x‖ for one group. Returns ‖x‖."""
+    pull, bend, x, size = w.local[3], w.local[4], w.local[5], 0.0
+    if price > 0 and _measure(pull, first, last) > price:
+        for _ in range(_ROOT_STEPS if last > first + 1 else 1):  # Newton's, on size/‖x‖ = 1
+            square = slope = 0.0
+            for a in range(first, last):
+                below = (bend[a] + ridge) * size + price
+                square += (pull[a] / below) ** 2
+                slope += (pull[a] / below) ** 2 * (bend[a] + ridge) / below
+            size += square * (np.sqrt(square) - 1) / slope
+    for a in range(first, last):
+        x[a] = pull[a] / (bend[a] + ridge + (price / size if price > 0 else 0.0))
+        x[a] = x[a] if abs(x[a]) < np.inf else 0.0
+    return _measure(x, first, last)
+
+
+@helper
 def _sweep(
     groups: Array, state: Array, lam: float, knee: float, mass: float, room: int, w: Scratch
 ) -> None:
-    """One step for each active group, which is exact for a single variable."""
+    """One step for each active group, on a diagonal above its Hessian. Exact for one variable."""
     x, t, H, starts, sizes = w.local[0], w.local[1], w.hessian, w.live[2], w.per_group[1]
     for i in range(groups.size):
-        first, last, bend, pull = starts[i], starts[i + 1], 0.0, 0.0
+        first, last = starts[i], starts[i + 1]
         for a in range(first, last):
-            total = 0.0
-            for b in range(first, last):
-                total += abs(H[a, b])
-            bend = max(bend, total)
-        for a in range(first, last):
-            w.slopes[a] = t[a] + bend * x[a]
-        pull = _measure(w.slopes, first, last)
-        size = pull / (bend + 1)
+            w.local[3, a] = t[a] + w.local[4, a] * x[a]
+        size = _shrink(w, first, last, 1.0, 0.0)
         if state[groups[i]] == FREE and lam > 0:
-            size = size if size > knee else max(pull - knee, 0.0) / bend
+            size = size if size > knee else _shrink(w, first, last, 0.0, knee)
         elif state[groups[i]] == FREE:
             mass, room = (mass, room + 1) if sizes[i] > knee else (max(mass - sizes[i], 0.0), room)
             if size * (room - 1) > mass:
                 room -= 1
             else:
-                size = max(pull - mass / room, 0.0) / (bend + 1 / room)
+                size = _shrink(w, first, last, 1 / room, mass / room)
                 mass += size
-        size = size if size > 0 else 0.0
-        sizes[i], factor = size, size / pull if size else 0.0
+        sizes[i] = size
         for a in range(first, last):
-            step, row = factor * w.slopes[a] - x[a], H[a]
-            if step != 0:
-                x[a] = factor * w.slopes[a]
-                for b in range(starts[groups.size]):
-                    t[b] -= step * row[b]
+            step, row, x[a] = w.local[5, a] - x[a], H[a], w.local[5, a]
+            for b in range(starts[groups.size] if step != 0 else 0):
+                t[b] -= step * row[b]
 
 
 @helper
@@ -303,7 +313,13 @@ def descend(
     for a in range(k):
         w.local[2, a] = t[a]
     for i in range(active.size):
-        w.per_group[1, i] = _measure(own, starts[i], starts[i + 1])
+        w.per_group[1, i], H = _measure(own, starts[i], starts[i + 1]), w.hessian
+        for a in range(starts[i], starts[i + 1]):  # Gershgorin's bound, for any scales
+            w.local[4, a] = 0.0
+            for b in range(starts[i], starts[i + 1]):
+                w.local[4, a] += (
+                    abs(H[a, b]) * np.sqrt(H[a, a] / H[b, b]) if min(H[a, a], H[b, b]) > 0 else 0.0
+                )
     for sweep in range(_MOST_SWEEPS):
         penalty, knee, mass, shared = relaxed_penalty(active, state, room, rules.lam, w)
         if sweep and sweep % _SWEEPS_A_CHECK == 0:

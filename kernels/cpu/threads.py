@@ -7,7 +7,7 @@ cores from it. So short work runs on those workers themselves, where torch uses 
 
 import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, partial
 from pathlib import Path
@@ -24,6 +24,7 @@ _PARALLEL_WORK = 100_000
 _LONG_WORK = 200_000_000
 
 _REGION = ctypes.CFUNCTYPE(None, ctypes.py_object)
+_NEXT = _REGION(next)
 _PROCESS = os.getpid()
 
 
@@ -44,27 +45,37 @@ def _openmp() -> Any:
     return start
 
 
-@_REGION
-def _drain(shared: tuple[list[Job], list[BaseException | None]]) -> None:
-    """An exception cannot cross the C frames, so each job leaves its outcome in a list."""
-    jobs, outcomes = shared
+def _drain(jobs: list[Job], errors: list[BaseException]) -> Generator[None, None, None]:
+    """One thread's work, between two yields. An exception cannot cross the C frames.
+
+    A function could get Ctrl-C before its `try`, and lose it. A generator resumes within that.
+    """
     try:
+        yield
         for _ in range(len(jobs)):
             try:
                 job = jobs.pop()
             except IndexError:
-                return
+                break
             job()
-            outcomes.append(None)
+        yield
+    except GeneratorExit:
+        pass
     except BaseException as error:
-        outcomes.append(error)
+        errors.append(error)
+        yield
 
 
 def _on_torch_threads(jobs: list[Job]) -> None:
-    outcomes: list[BaseException | None] = []
+    errors: list[BaseException] = []
     # A smaller team would make the runtime stop its other threads, and start them again later.
-    _openmp()(_drain, (jobs, outcomes), torch.get_num_threads(), 0)
-    for error in filter(None, outcomes):
+    team = [_drain(jobs, errors) for _ in range(torch.get_num_threads())]
+    for member in team:
+        next(member)
+    _openmp()(_NEXT, map(next, team), len(team), 0)
+    for member in team:
+        member.close()
+    for error in errors:
         raise error
     for job in jobs:
         job()

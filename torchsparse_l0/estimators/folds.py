@@ -105,7 +105,7 @@ def _fold(
         return np.array(
             [row_losses(result, test, labels) for result in path]
         ) @ weights, weights.sum(0)
-    # A small fold has few risk sets of its own. Verweij and van Houwelingen take what it adds.
+    # A small fold has few risk sets of its own. So take what it adds to the other rows.
     both = rows.take(np.concatenate(split))
     sums = [
         [own.weight @ row_losses(result, own, labels) for own in (train, both)] for result in path

@@ -23,6 +23,7 @@ _FIRST_TRY = 3e7  # work on the last pass, before a ladder is started
 _FIRST_STEP = 1 / 8  # of the way to the top
 _GROWTH, _LAST_GROWTH = 4.0, 16.0  # of the work from one pass to the next; and to the last
 _LONGEST_STEP, _SHORTEST_STEP = 1.5, 0.2  # times the step before
+_FLAT = 0.1  # a change of the work that counts as none
 _OVERRUN = 3.0  # times its planned work, after which a pass lowers its cutoff
 _SAFETY = 0.7  # of the work that is left, that a plan may use
 _WORTH_IT = 1.5  # times the work for the gap that was asked for, that a full proof may take
@@ -140,6 +141,8 @@ class Ladder:
             ratio = current.work / max(self._rung_work, _SHORTEST_SLICE)
             change = 1 / math.log(max(ratio, _GROWTH ** (1 / _LONGEST_STEP)), _GROWTH)
             self.step = max(change * (self.level - self._rung), _SHORTEST_STEP * self.step)
+            if abs(ratio - 1) < _FLAT:  # the cutoff is still too low to matter
+                self.step = max(2 * self.step, _FIRST_STEP * (rules.cutoff - self.level))
             self._rung, self._rung_work = self.level, current.work
         else:  # a lower cutoff keeps what the pass has done
             self.current = copy(current)
