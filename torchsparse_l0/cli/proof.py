@@ -6,6 +6,7 @@ from ..objectives.fitter import PROOF_TOLERANCE
 from ..tables.dataset import Dataset
 from ..tables.settings import printable
 
+_WIDE_GAP = 0.9
 _WHY_OPEN = {
     "certified": "",
     "time_limit": " The time ran out; raise --time-limit, or --ridge, to narrow the gap.",
@@ -38,8 +39,13 @@ def verdict(result: Any, data: Dataset, s: int | None) -> str:
     elif result.stop_reason == "no_bound":
         words = f"Nothing is proved. {result.message}"
     else:
+        opening = (
+            f"Proved to within {_share(result.gap)}"
+            if result.gap < _WIDE_GAP
+            else "Little is proved"
+        )
         words = (
-            f"Proved to within {_share(result.gap)}: {rivals} can give an objective below "
+            f"{opening}: {rivals} can give an objective below "
             f"{result.lower_bound:.7g} on these rows."
         ) + _WHY_OPEN.get(result.stop_reason, f" {result.message}")
     lines = [_line(rank, own, data) for rank, own in enumerate(result.runners_up, 2)]
