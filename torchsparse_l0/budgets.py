@@ -196,6 +196,11 @@ def check_structure(structure: Any, scope: str, pattern: Any) -> None:
             )
 
 
+def slice_count(weight: Tensor, structure: str | None) -> int:
+    """What a budget can count in a weight: its inputs, its outputs, or else its entries."""
+    return weight.shape[AXES[structure]] if structure and weight.dim() > 1 else weight.numel()
+
+
 def slice_sums(values: Tensor, structure: str) -> Tensor:
     """Over each input or output of a weight, shaped to broadcast. A vector's are its entries."""
     others = [axis for axis in range(values.dim()) if axis != AXES[structure]]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends import select_kernels
-from ..budgets import AXES, Budget, kept, row_length, slice_sums
+from ..budgets import AXES, Budget, kept, row_length, slice_count, slice_sums
 from ..ranks import top_mask, total
 from .flat import Flat, States
 from .groups import Group, is_dense, is_on_gpu, slack, structure_of
@@ -29,7 +29,7 @@ class Unit(Flat):
             length = group["pattern"][1] if group["pattern"] else row_length(params[0].shape)
             self.shape, self.split = (self.size // length, length), False
         else:
-            length = sum(map(self._slices, params)) if self.structure else self.whole_size
+            length = sum(slice_count(p, self.structure) for p in params)
             self.shape, self.split = (1, self.size), self.shards is not None
         self.length, self.target = length, kept(group, length)
         self.keep = self.target + int((length - self.target) * slack(group))
@@ -49,9 +49,6 @@ class Unit(Flat):
     def dense(self) -> bool:
         return self.keep >= self.length and not self.lam
 
-    def _slices(self, p: Tensor) -> int:
-        return p.shape[AXES[self.group["structure"]]] if p.dim() > 1 else p.numel()
-
     def _shaped(self, vector: Tensor) -> list[Tensor]:
         parts = vector.view(-1).split(self.sizes)
         return [part.view(p.shape) for part, p in zip(parts, self.params, strict=True)]
@@ -64,7 +61,10 @@ class Unit(Flat):
 
     def mask_slices(self, vector: Tensor, stays: Tensor) -> Tensor:
         """Zero the other slices, in place."""
-        masks, axis = stays.split([*map(self._slices, self.params)]), AXES[self.group["structure"]]
+        masks, axis = (
+            stays.split([slice_count(p, self.structure) for p in self.params]),
+            AXES[self.group["structure"]],
+        )
         for part, mask in zip(self._shaped(vector), masks, strict=True):
             (part.movedim(axis, -1) if part.dim() > 1 else part.view(-1)).masked_fill_(~mask, 0)
         return vector

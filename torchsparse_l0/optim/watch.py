@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..budgets import AXES
+from ..budgets import slice_count
 from ..logs import log_step
 from ..ranks import total
 from .flat import States
@@ -40,9 +40,7 @@ def log_weights(
             old, new, changed = total(counts, shard_group(p)).tolist()
             nonzeros, changes = nonzeros + new, changes + changed
             penalty += (group["lam"] or 0.0) * (new if loss_is_new else old)
-            zeros[name] = 1 - new / max(
-                p.shape[AXES[own]] if (own := group["structure"]) and p.dim() > 1 else p.numel(), 1
-            )
+            zeros[name] = 1 - new / max(slice_count(p, group["structure"]), 1)
     if writer is not None:
         step = groups[0]["step"]
         log_step(writer, step, None if loss is None else float(loss) + penalty, nonzeros, changes)

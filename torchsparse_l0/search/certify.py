@@ -72,7 +72,8 @@ class Prover:
         self.room = min(
             budget.s - int(kept.sum()), int((self.root == FREE).sum()), problem.max_rank
         )
-        self.best = self.empty = self._settle(kept, 0.0)[0]
+        self.empty, self.empty_floor = self._settle(kept, 0.0)
+        self.best = self.empty
         self.full: dict[bytes, Ranked] = {}  # the best supports that fill the budget, in order
         self.floors: dict[bytes, float] = {}  # the lowest floors of those that a tree has reported
         self.floor = math.inf  # of all that it has reported
@@ -84,7 +85,7 @@ class Prover:
 
     def _groups(self, columns: Array) -> Array:
         """A mask of the groups with any of these columns."""
-        return np.logical_or.reduceat(np.isin(self.forest.order, columns), self.forest.starts[:-1])
+        return np.isin(np.arange(self.forest.groups.count), self.forest.groups.of(columns))
 
     def _valued(self, coef: Tensor, groups: Array) -> Ranked:
         size = int((groups & (self.root == FREE)).sum())
@@ -99,7 +100,7 @@ class Prover:
     def _settle(self, groups: Array, floor: float) -> tuple[Ranked, float]:
         """Fit a support on the data. Also returns a value that no fit of it is below."""
         problem, forest = self.problem, self.forest
-        columns = np.sort(forest.order[groups.repeat(np.diff(forest.starts))])
+        columns = np.flatnonzero(groups[forest.groups.number])
         columns = columns[problem.Z.host.usable[columns]]
         if isinstance(problem, LeastSquares):
             rows = problem.square_root(columns)
@@ -176,7 +177,7 @@ class Prover:
             self.room = int(min(self.room, max(self.best.value - self.fixed, 0) / self.lam))
         level, shortfall = self.fixed, "rounding"
         if self.room == 0:  # the kept columns alone
-            level = self._settle(self.root == KEPT, 0.0)[1]
+            level = self.empty_floor
         elif self._cutoff(self.gap) > level:
             work = (
                 _HOPELESS

@@ -58,7 +58,7 @@ class Search:
         self.lam, self.limit = self.supplier.lam, min(budget.s, problem.max_rank + len(self.kept))
         self.n = self.supplier.groups.count
         self.width = problem.n / self.n  # columns of a typical member
-        self.is_plain = budget.groups is None and problem.classes == 1
+        self.is_plain = isinstance(self.supplier, Exact) and self.supplier.is_plain
         # Of an entry of the members' Gram matrix, in entries that a walk could scan meanwhile:
         # about a nanosecond each.
         self.gram_cost = (problem.rows / 14 + 3) * self.width**2

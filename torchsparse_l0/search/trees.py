@@ -53,7 +53,8 @@ class Forest:
     """Keeps what the trees of several budgets share. Least squares is in standard form."""
 
     def __init__(self, problem: RowObjective, groups: Groups) -> None:
-        self.problem, self.order, self.starts = problem, groups.order, groups.starts
+        self.problem, self.groups = problem, groups
+        self.order, self.starts = groups.order, groups.starts
         host, self._eps = problem.Z.host, torch.finfo(problem.dtype).eps
         self.noise = self._eps * (16 + math.sqrt(problem.rows))
         self.grain = self._eps * np.abs(host.mean) * host.inverse_norm * problem.Z.total**0.5
@@ -75,7 +76,7 @@ class Forest:
         """Its bound is zero while the free columns span the rows. So on wide data, it has to try
         the supports among the surplus columns one by one.
         """
-        problem, n, groups = self.problem, self.problem.n, len(self.starts) - 1
+        problem, n, groups = self.problem, self.problem.n, self.groups.count
         matrices, rows = _TREE_ENTRIES // (n + 1) ** 2, np.count_nonzero(problem.host_weight)
         if not isinstance(problem, LeastSquares) or matrices < 3:
             return None
@@ -90,7 +91,7 @@ class Forest:
             return None
         length = n + 1 if problem.ridge else min(problem.rows, n + 1)  # of the root's rows
         levels = max(min(room, matrices // torch.get_num_threads() - 2), 1)
-        rank = min(length + int(np.diff(self.starts).max()), n)
+        rank = min(length + int(self.groups.widths.max()), n)
         restore = n * n * (0.05 * length + 2 + 0.03 * rank)
         return Tree(
             subset_tree.explore,
@@ -114,7 +115,7 @@ class Forest:
         return Tree(
             perspective_tree.explore,
             lambda: model,
-            lambda: perspective.scratch(model, len(self.starts) - 1, most),
+            lambda: perspective.scratch(model, self.groups.count, most),
             torch.get_num_threads(),
             n + 2,
             0.0 if model.kind == GRAM else 0.2 * n * length,

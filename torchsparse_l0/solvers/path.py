@@ -153,7 +153,7 @@ class Path:
             )
 
         def rounded(budget: Budget, coef: Tensor) -> Result:
-            return self._entry(budget, Outcome(coef, ""), run).result
+            return report(self.problem, budget, Outcome(coef, ""), run, self.kind)
 
         triples = zip(self.results(), proofs, self.budgets, strict=True)
         return [

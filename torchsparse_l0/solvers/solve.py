@@ -17,7 +17,6 @@ from ..devices import on_device, on_host
 from ..logs import check_writer
 from ..objectives.base import Objective, host_support
 from ..objectives.inputs import Format, read_coef, read_problem
-from ..objectives.losses import LOSSES
 from ..search.dec import dec
 from ..search.run import Outcome, Run
 from .certified import DEFAULT_GAP, DEFAULT_SECONDS, Request
@@ -164,12 +163,9 @@ def start_run(
     kernels = select_kernels(backend, problem.device), search_kernels(backend, problem.device)
     if time_limit is not None:
         time_limit = check_number("time_limit", time_limit, positive=True)
-        _compile(
-            kernels,
-            problem.device,
-            problem.name if problem.name in LOSSES else "squared",
-            grouped or problem.classes > 1,
-        )
+        has_kernels = problem.row_kernel or problem.name == "cox"
+        loss = problem.name if has_kernels else "squared"
+        _compile(kernels, problem.device, loss, grouped or problem.classes > 1)
     run = Run(
         *kernels,
         seed=seed,
@@ -199,10 +195,9 @@ def _compile(
     kernels: tuple[Kernels, Kernels], device: torch.device, loss: str, grouped: bool
 ) -> None:
     """Search a small problem of the same kind, so that a time limit is spent on searching."""
-    X, kind = on_device(np.random.default_rng(0).standard_normal((12, 500)), device), LOSSES[loss]
+    X = on_device(np.random.default_rng(0).standard_normal((12, 500)), device)
     y = (X[:, :4].sum(1) > 0) + float(loss == "gamma")
     y = torch.stack([X[:, 0].abs(), y], 1) if loss == "cox" else y
-    loss = loss if kind.row_kernel or loss == "cox" else "squared"
     problem = read_problem(X, y, loss, 1.0, False, None, None)[0]
     groups = Groups.parse(np.arange(problem.n) // 2, problem.n) if grouped else None
     dec(problem, Budget(2, 0.0, groups=groups), None, Run(*kernels, effort=0.01))
