@@ -187,3 +187,14 @@ def test_the_best_few_are_those_of_brute_force(tree, loss):
             assert value * (1 - 1e-5) <= own.lower_bound <= value * (1 + 1e-9), seed
         ranked += len(listed)
     assert ranked > 6
+
+
+def test_without_a_tree_the_searchs_proof_gives_the_bound_it_promises(monkeypatch):
+    monkeypatch.setattr(trees.Forest, "trees", lambda *_: [])
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X, y = columns(rng, 15, 30, KINDS[seed % 6]), rng.standard_normal(15)
+        model = {"loss": "squared", "ridge": 0, "fit_intercept": True, "sample_weight": np.ones(15)}
+        result = l0.solve(X, y, s=1, certify=True, **model)
+        assert result.stop_reason == "optimal" and result.gap == pytest.approx(1e-6)
+        assert result.lower_bound <= min(brute_force(X, y, s=1, **model).values())

@@ -67,11 +67,13 @@ class Request:
         history = found.history + [best.objective] * (best.objective < found.objective)
         best = replace(best, history=history, n_iter=found.n_iter)
         lower, *bounds = proof.lower_bounds
-        if found.stop_reason == "optimal" and proof.shortfall == "no_bound":
-            lower = max(lower, found.objective * (1 - PROOF_TOLERANCE / 2))
+        by_search = found.stop_reason == "optimal" and proof.shortfall == "no_bound"
+        if by_search:
+            lower = max(lower, found.objective * (1 - PROOF_TOLERANCE))
         best = _bounded(best, lower, proof)
-        reason = "certified" if best.gap is not None and best.gap <= self.gap else proof.shortfall
-        reason = "optimal" if best.gap is not None and best.gap <= PROOF_TOLERANCE else reason
+        gap = relative_gap(best.objective, lower, proof.resolution)
+        reason = "certified" if gap <= self.gap else proof.shortfall
+        reason = "optimal" if by_search or gap <= PROOF_TOLERANCE else reason
         runners_up = tuple(
             replace(_bounded(own, bound, proof), stop_reason="runner_up", history=[own.objective])
             for own, bound in zip(others, bounds, strict=True)
