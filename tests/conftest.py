@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib.util import find_spec
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -66,6 +67,14 @@ def backend(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def interruptible():
+    """Let SIGINT raise KeyboardInterrupt. A process started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

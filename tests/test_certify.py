@@ -113,7 +113,7 @@ def test_a_tree_without_memory_for_its_levels_restores_its_nodes(monkeypatch):
     assert result.objective == pytest.approx(best_subset(X, Y, 6)) and result.gap < 1e-6
 
 
-def test_an_interrupt_ends_a_proof_and_the_next_one_works():
+def test_an_interrupt_ends_a_proof_and_the_next_one_works(interruptible):
     l0.solve(*HARD, s=25, certify=True, gap=0.2)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):

@@ -1,5 +1,4 @@
 import _thread
-import signal
 import threading
 
 import numpy as np
@@ -223,10 +222,7 @@ def test_a_time_limit_ends_the_search():
     assert (result.stop_reason, len(result.support)) == ("time_limit", 12)
 
 
-def test_ctrl_c_ends_the_search_and_leaves_the_library_usable(request):
-    # A process that was started in the background ignores SIGINT.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_ends_the_search_and_leaves_the_library_usable(interruptible):
     X, y, _ = correlated(300, 1000, 200)
     expected = l0.solve(X, y, s=5, effort=0)
     threading.Timer(0.3, _thread.interrupt_main).start()
