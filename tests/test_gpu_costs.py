@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchsparse_l0 as l0
-from torchsparse_l0.optim.late_warnings import LateWarnings
+from torchsparse_l0.optim.runtime.late_warnings import LateWarnings
 
 from .conftest import simulated
 from .gpusim.counts import counting

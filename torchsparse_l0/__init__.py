@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .optim.asbcdht import ASBCDHTOptimizer as ASBCDHTOptimizer
     from .optim.dec import DECOptimizer as DECOptimizer
     from .optim.iht import IHTOptimizer as IHTOptimizer
-    from .optim.model_groups import param_groups as param_groups
+    from .optim.params.model_groups import param_groups as param_groups
     from .optim.svrg import SVRGHTOptimizer as SVRGHTOptimizer
     from .pruning.layer import prune_layer as prune_layer
     from .pruning.model import PruningReport as PruningReport
@@ -44,7 +44,7 @@ _MODULES = {
     "optim.svrg": ["SVRGHTOptimizer"],
     "optim.dec": ["DECOptimizer"],
     "optim.iht": ["IHTOptimizer"],
-    "optim.model_groups": ["param_groups"],
+    "optim.params.model_groups": ["param_groups"],
     "solvers.result": ["Result"],
     "solvers.solve": ["solve"],
     "solvers.stationarity": ["stationarity", "Stationarity"],

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..checks import check_count
 from ..methods.stochastic import block_bounds
-from .groups import Group
 from .iht import threshold_step, weights_and_gradient
-from .packs import packs_of
-from .shards import first_index
-from .units import Unit
+from .params.groups import Group
+from .params.packs import packs_of
+from .params.shards import first_index
+from .params.units import Unit
 from .variance import VarianceReduced
 
 

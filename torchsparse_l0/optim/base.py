@@ -15,16 +15,17 @@ from ..budgets import BUDGETS, check_one_budget
 from ..checks import check_count
 from ..logs import check_writer
 from ..ranks import total
-from . import persistence, projection, watch
-from .closures import Closure, mean_loss
-from .finite import all_finite, by_kind
-from .flat import is_part, new_buffer, state_dtype
-from .frameworks import is_lightning
-from .groups import Group, check_group, complete, is_dense, is_on_gpu
-from .late_warnings import LateWarnings
-from .mistakes import check_keys, warn_of_vectors
-from .shards import local, shard_group
-from .units import Unit, moving_units
+from .params import projection
+from .params.flat import is_part, new_buffer, state_dtype
+from .params.groups import Group, check_group, complete, is_dense, is_on_gpu
+from .params.mistakes import check_keys, warn_of_vectors
+from .params.shards import local, shard_group
+from .params.units import Unit, moving_units
+from .runtime import persistence, watch
+from .runtime.closures import Closure, mean_loss
+from .runtime.finite import all_finite, by_kind
+from .runtime.frameworks import is_lightning
+from .runtime.late_warnings import LateWarnings
 
 
 class NonFinite(Exception):

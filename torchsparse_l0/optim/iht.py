@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .base import SparseOptimizer
-from .flat import new_buffer
-from .groups import Group, check_decay
-from .packs import Pack, packs_of
-from .units import Unit
+from .params.flat import new_buffer
+from .params.groups import Group, check_decay
+from .params.packs import Pack, packs_of
+from .params.units import Unit
 
 
 class IHTOptimizer(SparseOptimizer):

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from .iht import threshold_step, weights_and_gradient
-from .packs import packs_of
-from .units import Unit
+from .params.packs import packs_of
+from .params.units import Unit
 from .variance import VarianceReduced
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..ranks import total
 from .base import NonFinite, SparseOptimizer, Taken
-from .closures import Closure, buffers_kept, mean_loss
-from .flat import new_buffer
-from .shards import shard_group
+from .params.flat import new_buffer
+from .params.shards import shard_group
+from .runtime.closures import Closure, buffers_kept, mean_loss
 
 
 class VarianceReduced(SparseOptimizer):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from ..kernels.common import Rows
+from ...kernels.common import Rows
 from .flat import Flat
 from .shards import is_dtensor
 from .units import Unit

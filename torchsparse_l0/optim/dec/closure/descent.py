@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from . import dec_frozen, dec_refit, dec_shared
-from .closure_point import ClosurePoint
-from .dec_pool import PoolHessian, renew
-from .groups import Group
-from .pool_model import MAX_SUPPORT
+from ...params.groups import Group
+from ..pool_model import MAX_SUPPORT
+from . import large_support, shared_rows, small_support
+from .hessian import PoolHessian, renew
+from .point import ClosurePoint
 
 # What the steps learn, with the values that they start from. The first group holds them.
 LEARNED: Group = {"damping": 0.0, "reach": 1.0, "shared_from": 0}
@@ -24,12 +24,12 @@ def descend(point: ClosurePoint, first: Group, rng: np.random.Generator) -> None
         int(rows.count_nonzero()) if unit.lam else unit.keep * unit.shape[0]
         for unit, rows in zip(units, point.split(point.w), strict=True)
     )
-    rows = dec_shared.Rows.of(point) if first["step"] >= first["shared_from"] else None
+    rows = shared_rows.Rows.of(point) if first["step"] >= first["shared_from"] else None
     done = False
     if rows is not None and (free > MAX_SUPPORT or rows.matrix.lam):
-        hessian = dec_shared.shared_hessian(rows, rng)
+        hessian = shared_rows.shared_hessian(rows, rng)
         if hessian is not None:
-            done = dec_shared.solve_rows(rows, hessian, theta) or rows.has_own_budgets
+            done = shared_rows.solve_rows(rows, hessian, theta) or rows.has_own_budgets
         if not done:  # look again after as many steps as there have been
             learned["shared_from"] = 2 * first["step"] + 1
     if not done:
@@ -54,15 +54,15 @@ def _descend_by_products(
     diagonal = (squares / squares.mean()).nan_to_num_(1.0).add_(0.3**step + 1e-8)
     if few:
         measured = renew(point, PoolHessian.load(units[0].states[0], point.w), diagonal, k, rng)
-        measured, damping = dec_refit.refit_step(point, measured, learned["damping"], k, rng)
+        measured, damping = small_support.refit_step(point, measured, learned["damping"], k, rng)
     else:
         start, measured = point.w, PoolHessian.empty(point.w)
-        reach = dec_frozen.exchange_blocks(point, diagonal, learned["reach"], theta, k, rng)
+        reach = large_support.exchange_blocks(point, diagonal, learned["reach"], theta, k, rng)
         if point.w is not start:
             point.evaluate()
         learned["reach"], damping = (
             float(reach),
-            dec_frozen.refit(point, diagonal, learned["damping"]),
+            large_support.refit(point, diagonal, learned["damping"]),
         )
     learned["damping"] = float(damping)
     units[0].states[0].update(measured._asdict())

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import Kernels
-from ..devices import on_host
-from ..search.block import BlockSize, block_step, schur_complement, working_set
-from ..search.model import QuadraticModel
-from ..search.moves import kick
-from .units import Unit
+from ...backends import Kernels
+from ...devices import on_host
+from ...search.block import BlockSize, block_step, schur_complement, working_set
+from ...search.model import QuadraticModel
+from ...search.moves import kick
+from ..params.units import Unit
 
 MAX_SUPPORT = 128  # free weights, up to which an optimizer uses such a model
 _ROWS_PER_STEP = 8

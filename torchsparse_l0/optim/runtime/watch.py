@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..budgets import slice_count
-from ..logs import log_step
-from ..ranks import total
-from .flat import States
-from .groups import Group, is_dense, names_in
+from ...budgets import slice_count
+from ...logs import log_step
+from ...ranks import total
+from ..params.flat import States
+from ..params.groups import Group, is_dense, names_in
+from ..params.shards import local, shard_group
+from ..params.units import counted
 from .late_warnings import LateWarnings
-from .shards import local, shard_group
-from .units import counted
 
 _CHECK_EVERY = 16  # steps between looks for empty layers, once the budget has stopped tightening
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 
-from ..budgets import kept
+from ...budgets import kept
 from .groups import Group, is_dense, names_in
 
 # Settings of this library's optimizers and of torch's. Schedulers and trainers add keys of their

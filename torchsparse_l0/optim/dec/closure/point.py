@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .closures import Closure, mean_loss
-from .units import Unit
+from ...params.units import Unit
+from ...runtime.closures import Closure, mean_loss
 
 
 class ClosurePoint:

@@ -7,8 +7,8 @@ The model leaves out the correlations between slices, so a block's best pattern 
 import torch
 from torch import Tensor
 
-from ..kernels.common import History
-from .units import Unit
+from ...kernels.common import History
+from ..params.units import Unit
 
 
 def _largest(merit: Tensor, count: int, unit: Unit) -> Tensor:

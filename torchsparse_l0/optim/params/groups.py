@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import select_kernels
-from ..budgets import BUDGETS, check_budget, check_one_budget, check_structure
-from ..checks import check_choice, check_count, check_number
-from ..kernels.common import KEY_FORMATS
+from ...backends import select_kernels
+from ...budgets import BUDGETS, check_budget, check_one_budget, check_structure
+from ...checks import check_choice, check_count, check_number
+from ...kernels.common import KEY_FORMATS
 from .shards import check_sharding, is_dtensor
 
 Group = dict[str, Any]

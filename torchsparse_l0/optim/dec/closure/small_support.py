@@ -7,10 +7,10 @@ is emptied, so that the next step measures the Hessian afresh.
 
 import numpy as np
 
-from ..backends import search_kernels
-from .closure_point import ClosurePoint
-from .dec_pool import PoolHessian
-from .pool_model import MAX_SUPPORT, Moves, PoolModel, budget_rows
+from ....backends import search_kernels
+from ..pool_model import MAX_SUPPORT, Moves, PoolModel, budget_rows
+from .hessian import PoolHessian
+from .point import ClosurePoint
 
 _TRIALS = 6
 _RECALL = 0.04  # chance that the scout starts again from the weights

@@ -7,22 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import check_choice, check_number
-from ..ops import check_block_size
-from . import dec_batches, dec_closure, dec_history
-from .base import NonFinite, SparseOptimizer, Taken
-from .closure_point import ClosurePoint, gradients
-from .closures import Closure
-from .dec_batches import Rehearsal
-from .flat import new_buffer, state_dtype
-from .groups import Group, check_decay, is_dense, structure_of
-from .learned import driver
-from .packs import packs_of
-from .shards import is_dtensor, local
-from .units import Unit, units_of
+from ...checks import check_choice, check_number
+from ...ops import check_block_size
+from ..base import NonFinite, SparseOptimizer, Taken
+from ..params.flat import new_buffer, state_dtype
+from ..params.groups import Group, check_decay, is_dense, structure_of
+from ..params.packs import packs_of
+from ..params.shards import is_dtensor, local
+from ..params.units import Unit, units_of
+from ..runtime.closures import Closure
+from . import network
+from .closure import batches, descent
+from .closure.batches import Rehearsal
+from .closure.point import ClosurePoint, gradients
+from .linear import driver
 from .working_sets import round_length
 
-_LEARNED = dec_closure.LEARNED | dec_batches.EVIDENCE
+_LEARNED = descent.LEARNED | batches.EVIDENCE
 
 
 class DECOptimizer(SparseOptimizer):
@@ -62,7 +63,7 @@ class DECOptimizer(SparseOptimizer):
     """
 
     _driver: driver.Driver | None = None
-    _buffers = dec_history.DENSE_BUFFERS
+    _buffers = network.DENSE_BUFFERS
     _added_settings = {
         **SparseOptimizer._added_settings,
         **_LEARNED,
@@ -132,7 +133,7 @@ class DECOptimizer(SparseOptimizer):
     def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
         super()._init_state(p, state, group)
         if not is_dense(group) and "secant" not in state:
-            state.update({key: new_buffer(p) for key in dec_history.SPARSE_BUFFERS})
+            state.update({key: new_buffer(p) for key in network.SPARSE_BUFFERS})
             state["secant"] = local(p).new_zeros(3, dtype=state_dtype(p))
 
     def _search(self, units: list[Unit], go: Tensor) -> bool:
@@ -167,7 +168,7 @@ class DECOptimizer(SparseOptimizer):
             return
         rng = self._rng(self.param_groups[0]["step"])
         for pack in packs_of(units, round_length):
-            dec_history.history_step(pack, rng, go.to(pack.device))
+            network.history_step(pack, rng, go.to(pack.device))
 
     def _step_with_closure(self, closure: Closure) -> Taken | None:
         first = self.param_groups[0]
@@ -196,7 +197,7 @@ class DECOptimizer(SparseOptimizer):
         self, closure: Closure, units: list[Unit], loss: Any, grads: dict[Tensor, Any]
     ) -> Taken:
         """The rest of a step whose first call of the closure gave `loss` and `grads`."""
-        first, found = self.param_groups[0], dec_batches.checksum(closure.params)
+        first, found = self.param_groups[0], batches.checksum(closure.params)
         judging = first["curvature"] == "auto" and bool(units)
         rehearsed = Rehearsal.weights(units) if judging else None
         trimmed = [unit for unit in units if (unit.weights().count_nonzero(1) > unit.keep).any()]
@@ -212,7 +213,7 @@ class DECOptimizer(SparseOptimizer):
         if not (math.isfinite(point.loss) and point.gradient.isfinite().all()):
             raise NonFinite(loss)
         returned = point.returned.detach() if isinstance(loss, Tensor) else point.returned
-        evidence = dec_batches.weigh(first, point, before, found) if judging else {}
+        evidence = batches.weigh(first, point, before, found) if judging else {}
         rehearsal = None
         if rehearsed is not None and Rehearsal.goes_on(units, evidence["doubt"]):
             rehearsal = Rehearsal(ClosurePoint(closure, units), rehearsed)
@@ -224,14 +225,14 @@ class DECOptimizer(SparseOptimizer):
             return Taken(loss.detach() if isinstance(loss, Tensor) else loss, torch.tensor(before))
         start = point.loss
         if any(unit.lr for unit in units):
-            dec_closure.descend(point, first, self._rng(first["step"]))
+            descent.descend(point, first, self._rng(first["step"]))
         if rehearsal is not None:
             rehearsal.step(lambda: self._update(units, torch.tensor(True)))
         elif judging:
             for state in self.state.values():
-                dec_batches.forget_history(state, restart=False)
+                batches.forget_history(state, restart=False)
         if judging:
-            ended = (start, point.loss, dec_batches.checksum(closure.params))
+            ended = (start, point.loss, batches.checksum(closure.params))
             first.update(evidence, last_step=ended)
         logged = torch.tensor(point.loss + point.ridge(point.w), dtype=torch.float64)
         return Taken(returned, logged, is_new=True)
@@ -244,7 +245,7 @@ class DECOptimizer(SparseOptimizer):
             rehearsal = Rehearsal(ClosurePoint(closure, units), [unit.weights() for unit in units])
             for unit in units:
                 for state in unit.states:
-                    dec_batches.forget_history(state, restart=True)
+                    batches.forget_history(state, restart=True)
         rehearsal.take_over()
         if rehearsal.is_finite:
             self._update(units, torch.tensor(True))

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends import select_kernels
+from ....backends import select_kernels
+from ...params.units import Unit
 from ..pool_model import Moves, PoolModel, budget_rows
-from ..units import Unit
 
 T = TypeVar("T")
 Steps = Generator[Tensor, Tensor, T]

@@ -11,9 +11,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from ..ranks import total
+from ...ranks import total
+from ..params.shards import is_dtensor, local, shard_group
 from .frameworks import made_by_lightning
-from .shards import is_dtensor, local, shard_group
 
 
 @contextmanager

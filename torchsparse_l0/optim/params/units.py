@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..backends import select_kernels
-from ..budgets import AXES, Budget, kept, row_length, slice_count, slice_sums
-from ..ranks import top_mask, total
+from ...backends import select_kernels
+from ...budgets import AXES, Budget, kept, row_length, slice_count, slice_sums
+from ...ranks import top_mask, total
 from .flat import Flat, States
 from .groups import Group, is_dense, is_on_gpu, slack, structure_of
 from .shards import local, shard_group

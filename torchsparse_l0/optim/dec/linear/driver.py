@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..flat import join
-from ..persistence import on_host
+from ...params.flat import join
+from ...params.shards import is_dtensor
+from ...params.units import Unit
+from ...runtime.persistence import on_host
 from ..pool_model import MAX_SUPPORT
-from ..shards import is_dtensor
-from ..units import Unit
 from . import curved, mini_batch, opening, quadratic, rest
 from .space import (
     CURVED,

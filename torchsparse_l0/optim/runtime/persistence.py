@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .groups import Group
+from ..params.groups import Group
 
 FORMAT = 2
 

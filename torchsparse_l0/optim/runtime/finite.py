@@ -6,8 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..kernels.common import uploaded
-from .flat import state_dtype
+from ...kernels.common import uploaded
+from ..params.flat import state_dtype
 
 
 def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..kernels.common import Picks
-from .packs import Stack
-from .units import Unit
+from ...kernels.common import Picks
+from ..params.packs import Stack
+from ..params.units import Unit
 
 _LONG_ROW, _ROUND = 1 << 14, 4
 

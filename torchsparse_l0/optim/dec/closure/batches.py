@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .closure_point import ClosurePoint
-from .dec_history import DENSE_BUFFERS, SPARSE_BUFFERS
-from .flat import State, new_buffer
-from .groups import Group
-from .units import Unit
+from ...params.flat import State, new_buffer
+from ...params.groups import Group
+from ...params.units import Unit
+from ..network import DENSE_BUFFERS, SPARSE_BUFFERS
+from .point import ClosurePoint
 
 # What the steps have seen, with the values that it starts from. The first group holds them.
 EVIDENCE: Group = {"on_batches": False, "doubt": 0.0, "last_step": None, "last_product": None}

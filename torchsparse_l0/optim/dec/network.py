@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import (
+from ...kernels.common import (
     SKETCH_ROWS,
     Blocks,
     History,
@@ -30,10 +30,10 @@ from ..kernels.common import (
     uploaded,
     wide_dtype,
 )
-from ..ranks import top_mask, total
-from .dec_slices import trade_slices
-from .flat import is_plain, join_state, spread, state_dtype
-from .packs import Pack
+from ...ranks import top_mask, total
+from ..params.flat import is_plain, join_state, spread, state_dtype
+from ..params.packs import Pack
+from .slices import trade_slices
 from .working_sets import block_limit, round_length, working_sets
 
 SKETCH = tuple(f"sketch{i}" for i in range(SKETCH_ROWS))

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import wide_dtype
-from ..pruning.layer import prune_layer
-from ..search.batch import Batch, largest_slots, problems_at_once, scatter
-from .closure_point import ClosurePoint
-from .units import Unit
+from ....kernels.common import wide_dtype
+from ....pruning.layer import prune_layer
+from ....search.batch import Batch, largest_slots, problems_at_once, scatter
+from ...params.units import Unit
+from .point import ClosurePoint
 
 _MAX_COLUMNS, _MAX_PRODUCTS = 4096, 128
 _MAX_SLOTS, _MAX_PRICED = 64, 256  # beyond these, exchanges cost more than pruning's ADMM

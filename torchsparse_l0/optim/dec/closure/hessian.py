@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import wide_dtype
-from .closure_point import ClosurePoint
+from ....kernels.common import wide_dtype
+from .point import ClosurePoint
 
 _CAPACITY = 320
 _KICK = 0.15  # share of the scout that is taken out when ranking newcomers

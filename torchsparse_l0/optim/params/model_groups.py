@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..budgets import check_one_budget
+from ...budgets import check_one_budget
 from .groups import Group
 
 # Custom layers are known only by their names, such as LlamaRMSNorm or pos_embed.

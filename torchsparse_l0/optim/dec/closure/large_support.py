@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.common import wide_dtype
-from .closure_point import ClosurePoint
-from .packs import Stack
-from .units import Unit
-from .working_sets import block_limit, working_sets
+from ....kernels.common import wide_dtype
+from ...params.packs import Stack
+from ...params.units import Unit
+from ..working_sets import block_limit, working_sets
+from .point import ClosurePoint
 
 _TRIALS = 4
 _CG_STEPS = 10

@@ -1,0 +1,1 @@
+"""The parameters as the optimizers see them: groups, budgets on tensors, and shards."""

@@ -1,0 +1,1 @@
+"""What surrounds a step: closures, training frameworks, warnings, logs and saved state."""
