@@ -58,7 +58,7 @@ def planted_loop(_: Namespace) -> None:
     table(["batch", "loss scale", "relative error, worse of two draws"], rows)
 
 
-_STEPS_A_CALL = 12  # whole rounds, as DEC's steps in a round differ in cost
+_STEPS_A_CALL = 24  # whole rounds, as DEC's steps in a round differ in cost
 
 
 def _stepper(
@@ -67,7 +67,7 @@ def _stepper(
     weights = [nn.Parameter(torch.randn(shape, device=device)) for shape in shapes]
     gradients = [[torch.randn_like(W) for W in weights] for _ in range(3)]
     optimizer = (
-        getattr(torch.optim, name)(weights, fused=device != "cpu" or None)
+        getattr(torch.optim, name)(weights, fused=True)
         if name in ("SGD", "AdamW")
         else getattr(l0, f"{name}Optimizer")(weights, sparsity=0.9)
     )
@@ -91,7 +91,7 @@ def step_cost(options: Namespace) -> None:
         "24 of 192×192": [(192, 192)] * 24,
         "24 of different sizes": [(180 + i, 192) for i in range(24)],
         "200 of 32×32": [(32, 32)] * 200,
-        "10240×1024": [(10_240, 1024)],
+        "4 of 4096×1024": [(4096, 1024)] * 4,
     }
 
     def row(names: tuple[str, str], layout: str) -> list[Any]:
@@ -101,7 +101,7 @@ def step_cost(options: Namespace) -> None:
         mine, other = (1e3 * t / _STEPS_A_CALL for t in race(ours, theirs))
         held = [v for state in optimizer.state.values() for v in state.values()]
         copies = sum(v.numel() for v in held if isinstance(v, Tensor)) / np.prod(shapes, 1).sum()
-        peer = names[1].replace("SGD", "SGD + `topk` + `scatter`")
+        peer = "fused " + names[1].replace("SGD", "SGD + `topk` + `scatter`")
         return [layout, names[0], peer, mine, mine / other, round(copies), round(memory)]
 
     header = ["weights", "optimizer", "against", "ms", "ratio", "copies of state", "extra MiB"]

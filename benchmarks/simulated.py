@@ -16,8 +16,8 @@ from tests.gpusim.counts import counting
 from .measure import table
 from .problems import planted
 
-_LANES, _ROUND = 32, 4
-_SETTLING = 12  # steps in which the state moves into shared buffers
+_LANES, _ROUND = 32, 8
+_SETTLING = 2  # steps in which the state moves into shared buffers
 
 
 def gpu_counts(_: Namespace) -> None:

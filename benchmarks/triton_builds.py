@@ -24,7 +24,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from torchsparse_l0.kernels import triton as kernels
-from torchsparse_l0.kernels.common import KEY_FORMATS, Blocks, History, Moments, Picks, Rows
+from torchsparse_l0.kernels.common import KEY_FORMATS, NetworkState, Picks, Rows
 
 from .measure import table
 
@@ -81,15 +81,13 @@ def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
         kernels.prox_l0(x, lam, (x[:1], x), x)
     for dtype in (torch.float32, torch.float64):
         v, sizes = torch.zeros(50_000 + extra, dtype=dtype), (50_000 + extra,)
-        h, wide = History(*[v] * len(History._fields)), v.double()
-        kernels.adam_step(Moments(v, v, v, v), v, go, torch.clone, len(v))
-        kernels.shadow_rates(v, v, bool(lam))
-        kernels.shadow_step(h, v, go, v, sizes)
-        kernels.learn(v, wide, v, go, sizes)
-        kernels.meet_budget(h, (Rows(1, len(v), s),), go)
+        state = NetworkState(v, v, v.int(), v, v, sizes, go)
+        kernels.adam_step([v], [v], state, bool(lam))
+        kernels.merits(v, state)
+        kernels.meet_budget(v, state, v, (Rows(1, len(v), s),))
         for k in (7 + extra, 23 + extra):
-            members = kernels.candidates(v, [Picks(0, 1, len(v), s, 2)], k)
-            kernels.trade(h, Blocks(members, lam, v, sizes), [v] * 6 * extra, bool(lam), go)
+            blocks = kernels.candidates(v, [Picks(0, 1, len(v), s, 2)], k)
+            kernels.trade(v, state, blocks, bool(lam))
     for k in (3, 7, 15, 23):
         c = torch.zeros(1 + extra, k + extra, dtype=torch.float64)
         kernels.best_support(torch.diag_embed(c), c, torch.full((len(c),), s), lam, 0.0)

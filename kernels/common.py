@@ -92,65 +92,60 @@ def _table(lines: tuple[Any, ...], device: torch.device) -> Tensor:
     return uploaded(torch.tensor(lines, device="cpu"), device)
 
 
-SKETCH_ROWS = 6
-SKETCH_DECAY = 0.9  # of the sketch of the gradients' changes
-SECANT_DECAY = 0.98
-LEAK = (1e-3, 0.5)  # least and greatest decay of a shadow in one step
-FLOOR = 1e-6  # Adam's ε, relative to the typical gradient so that the loss's scale is irrelevant
+# The bits that DEC's network mode keeps for each weight, in one int32. KEPT says that the weight
+# was in the support when the last step ended, and JUST_MOVED that it has just been exchanged.
+# The 29 bits from NEWEST_SIGN upward say which of its last gradients were positive.
+KEPT, JUST_MOVED, NEWEST_SIGN = 1, 2, 4
+OLDER_SIGNS = 0x7FFF_FFF8
 
-# Six rows of the sketch give noisy correlations. Cubing keeps the strong ones, and the matrix
-# positive semidefinite; this factor keeps exchanges from exploiting what noise remains.
-SKETCH_TRUST = 0.15
+# The least and the greatest share of a shadow that fades in one step. The least limits a shadow's
+# memory to a thousand steps, and the greatest keeps a wild estimate of the curvature harmless.
+LEAK = (1e-3, 0.5)
 
-# Merits and scales stay above this, so that their signs show and their reciprocals are finite.
+# Correlations from 29 signs are noisy. Cubing keeps the strong ones, and keeps the matrix positive
+# semidefinite. A larger factor tells redundant weights apart better, but lets exchanges exploit
+# the noise that remains.
+CORRELATION_TRUST = 0.15
+
+# Under a count, a shadow enters an exchange at this share of its size, since the largest of many
+# noisy shadows is partly luck. At 1, weights change places back and forth, and training suffers.
+# Far below, the support stops improving. Under a penalty the share is 1, so that lam keeps its units.
+SHADOW_TRUST = 0.6
+
+# A sign that has flipped less often counts as if it had flipped this often, so that two or three
+# coincidences do not pass for a strong correlation.
+MIN_FLIPS = 8
+
+# Adam's ε. It is so small that the scale of the loss does not matter.
 TINY = 1e-18
 
+# Merits stay between this and its reciprocal, so that their signs show in float32.
+LEAST_MERIT = 1e-36
 
-class Settings(NamedTuple):
-    """The numbers of DEC's step. Kernels get them as one vector, in this order."""
 
-    rate: Any  # lr, with Adam's correction of the mean
-    correction: Any  # Adam's, of √square
-    sign: Any
+class Rates(NamedTuple):
+    """The numbers of one parameter's step. Kernels get them as a row of a table, in this order."""
+
+    lr: Any
     mean_share: Any  # 1 − β₁
     square_share: Any  # 1 − β₂
-    shrink: Any  # 1 − lr·weight_decay
-    compare: Any
-    pull: Any
-    lr: Any
-    lam: Any
+    mean_correction: Any  # 1 / (1 − β₁ᵗ)
+    root_correction: Any  # 1 / √(1 − β₂ᵗ)
+    weight_decay: Any
+    pull: Any  # a shadow settles at 1/pull times the Newton step
+    lam: Any  # 0 unless the budget is a penalty
 
 
-class Moments(NamedTuple):
-    """The vectors of `adam_step`."""
+class NetworkState(NamedTuple):
+    """What the network mode's kernels know of several parameters, laid end to end as segments."""
 
-    gradient: Tensor
-    weight: Tensor
-    mean: Tensor
-    square: Tensor
-
-
-class History(NamedTuple):
-    """The vectors of `shadow_step`, all of one length and of float32 or float64."""
-
-    gradient: Tensor
-    weight: Tensor
-    shadow: Tensor
-    mean: Tensor
-    square: Tensor
-    last_gradient: Tensor
-    jump: Tensor
-    sketch: Tensor
-    merit: Tensor
-
-
-class Blocks(NamedTuple):
-    """Disjoint working sets in a `History`, with curvature (correction·√square + floor)·factor."""
-
-    members: Tensor  # (blocks, k) indices
-    correction: float
-    own: Tensor  # each segment's (leak, floor, factor)
+    average: Tensor  # Adam's mean gradient where a weight is kept, and its shadow where it is not
+    square: Tensor  # Adam's mean squared gradient
+    bits: Tensor  # int32; empty if the weights have no budget
+    secants: Tensor  # (segments, 2): the numerator and the denominator of the curvature κ
+    rates: Tensor  # (segments, len(Rates))
     sizes: tuple[int, ...]  # of the segments
+    go: Tensor  # a flag on the device; while it is false, no kernel changes weights or state
 
 
 class Picks(NamedTuple):

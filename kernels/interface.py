@@ -1,11 +1,11 @@
 """What each back end provides. The docstrings in `reference/` are the contract."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Protocol
 
 from torch import Tensor
 
-from .common import Blocks, History, Layout, Moments, Picks, Pursuit, Walk
+from .common import Layout, NetworkState, Picks, Pursuit, Walk
 
 
 class Kernels(Hashable, Protocol):
@@ -44,27 +44,18 @@ class Kernels(Hashable, Protocol):
 
     def adam_step(
         self,
-        m: Moments,
-        settings: Tensor,
-        go: Tensor,
-        total: Callable[[Tensor], Tensor],
-        whole_size: int,
-    ) -> None: ...
-
-    def shadow_rates(self, learned: Tensor, settings: Tensor, priced: bool) -> Tensor: ...
-
-    def shadow_step(
-        self, h: History, settings: Tensor, go: Tensor, own: Tensor, sizes: tuple[int, ...]
+        gradients: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        state: NetworkState,
+        dense: bool,
     ) -> Tensor: ...
 
-    def learn(
-        self, learned: Tensor, sums: Tensor, settings: Tensor, go: Tensor, sizes: tuple[int, ...]
-    ) -> None: ...
+    def merits(self, weight: Tensor, state: NetworkState) -> Tensor: ...
 
-    def meet_budget(self, h: History, layout: Layout, go: Tensor) -> None: ...
+    def meet_budget(
+        self, weight: Tensor, state: NetworkState, merit: Tensor, layout: Layout
+    ) -> None: ...
 
     def candidates(self, merit: Tensor, stacks: Sequence[Picks], k: int) -> Tensor: ...
 
-    def trade(
-        self, h: History, blocks: Blocks, sketch: Sequence[Tensor], priced: bool, go: Tensor
-    ) -> None: ...
+    def trade(self, weight: Tensor, state: NetworkState, blocks: Tensor, priced: bool) -> None: ...

@@ -1,5 +1,7 @@
 """What DEC makes of a closure: on batches, on all the data, and on rows that share a Hessian."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -25,13 +27,19 @@ def batch_loss(loss, model):
 @pytest.mark.parametrize("width", [8, 48])
 def test_a_closure_on_batches_trains_as_the_plain_loop_does(kind, curvature, width):
     (plain, loss), (model, _), calls = network(width=width), network(width=width), []
-    train("dec", l0.DECOptimizer(groups(plain), sparsity=0.7), batch_loss(loss, plain), 20)
     optimizer = l0.DECOptimizer(groups(model), sparsity=0.7, curvature=curvature)
-    own = batch_loss(loss, model)
-    train(kind, optimizer, lambda t: calls.append(t) or own(t), 20)
+    own, modes = batch_loss(loss, model), []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for t in range(20):
+            train(kind, optimizer, lambda t: calls.append(t) or own(t), 1, t)
+            modes.append(optimizer.mode)
+    # Only the steps that it took to notice are lost.
+    lost, twin = modes.count("closure"), l0.DECOptimizer(groups(plain), sparsity=0.7)
+    train("dec", twin, batch_loss(loss, plain), 20 - lost, lost)
     torch.testing.assert_close(weights_of(model), weights_of(plain))
-    assert calls[-12:] == list(range(8, 20))
-    assert curvature == "auto" or len(calls) == 20
+    assert modes[lost:] == ["network"] * (20 - lost) and calls[-12:] == list(range(8, 20))
+    said = ["another batch at each step" in str(warning.message) for warning in caught]
+    assert (0 < lost <= 7 and said == [True]) if curvature == "auto" else len(calls) == 20
 
 
 def test_a_closure_that_fetches_its_own_batch_is_soon_called_once_a_step():

@@ -27,9 +27,9 @@ def as_on_a_gpu(monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("depth", [1, 2])
 def test_a_step_reads_nothing_on_the_host(kind, budget, dtype, depth, as_on_a_gpu):
-    """A meta tensor has no values, so any read would raise. Exploring has to read."""
+    """A meta tensor has no values, so any read would raise. The linear mode has to read."""
     layers = nn.Sequential(*(nn.Linear(64, 32, device="meta", dtype=dtype) for _ in range(depth)))
-    options = {"explore": False} if kind == "dec" and depth == 1 else {}
+    options = {"mode": "network"} if kind == "dec" and depth == 1 else {}
     optimizer = make(kind, l0.param_groups(layers, **budget), **options)
     for step in (0, 20):
         for p in layers.parameters():
@@ -130,18 +130,16 @@ def test_instructions_and_loads_of_the_threshold(length, most):
 @simulated
 def test_the_prox_and_the_shadows_load_128_bits_wide_and_need_no_float64():
     from torchsparse_l0.kernels import triton
-    from torchsparse_l0.kernels.common import History
+    from torchsparse_l0.kernels.common import NetworkState
 
-    h, own = (
-        History(*(torch.rand(40_000, device="cuda") for _ in range(9))),
-        torch.ones(2, 3).cuda(),
-    )
-    step = (h, torch.rand(10).cuda(), own[0, 0] > 0, own, (1001, 38_999))
-    for work in (lambda: l0.prox_l0(h.weight, 0.1), lambda: triton.shadow_step(*step)):
+    g, w, average, square = (torch.rand(40_000, device="cuda") for _ in range(4))
+    tables = (torch.ones(2, 2).cuda(), torch.rand(2, 8).cuda())
+    state = NetworkState(average, square, w.int(), *tables, (1001, 38_999), w[0] > 0)
+    for work in (lambda: l0.prox_l0(w, 0.1), lambda: triton.adam_step([g], [w], state, False)):
         with counting() as counts:
             work()
-        assert counts.work.vector_loaded_bytes >= 0.9 * h.weight.nbytes * (
-            counts.work.stored_bytes // h.weight.nbytes
+        assert counts.work.vector_loaded_bytes >= 0.9 * w.nbytes * (
+            counts.work.stored_bytes // w.nbytes
         )
         assert counts.work.float64_instructions == 0
 

@@ -141,7 +141,12 @@ def test_autocast(kind):
 @pytest.mark.parametrize("kind", ["dec", "iht"])
 def test_small_updates_add_up_in_half_precision(kind):
     w = nn.Parameter(torch.ones(4, dtype=torch.bfloat16))
-    train(kind, make(kind, [w], s=2, lr=1e-3), lambda _: -w[:2].sum(), 100)
+    train(
+        kind,
+        make(kind, [w], s=2, lr=1e-3, **{"mode": "network"} if kind == "dec" else {}),
+        lambda _: -w[:2].sum(),
+        100,
+    )
     assert w.tolist() == pytest.approx([1.1, 1.1, 0, 0], abs=0.01)
 
 

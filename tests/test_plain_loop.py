@@ -1,4 +1,4 @@
-"""DEC without a closure on few free weights, where it explores."""
+"""DEC's linear mode, in a plain loop."""
 
 import copy
 import io
@@ -233,7 +233,7 @@ def test_a_run_resumes_bit_for_bit_in_mid_round(error, stops):
         train("dec", optimizer, error(X, y, W), stop - start, start)
         copies += [(start := stop, *clone(W, optimizer)) for clone in clones]
     train("dec", optimizer, error(X, y, W), 30, start)
-    assert "memory" in optimizer.state[W]["learned"]
+    assert optimizer.mode == "linear"
     for stop, twin, resumed in copies:
         train("dec", resumed, error(X, y, twin), start + 30 - stop, stop)
         assert_equal(twin, W)

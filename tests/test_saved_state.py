@@ -46,6 +46,19 @@ def test_a_run_resumes_bit_for_bit_in_mid_epoch(kind, dtype, width):
     assert_equal(resumed.state_dict()["state"], optimizer.state_dict()["state"])
 
 
+def assert_migrated(optimizer, old):
+    """Format 3 has a kept weight's momentum and any other's shadow in one vector."""
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    assert {group["format"] for group in optimizer.param_groups} == {3}
+    for number, state in old["state"].items():
+        new, is_kept = optimizer.state[params[number]], params[number] != 0
+        assert "shadow" not in new and new["step"] == state["step"]
+        for key in {"exp_avg_sq", "pool", "hessian"} & set(state):
+            assert_equal(new[key], state[key])
+        if "shadow" in state:
+            assert_equal(new["exp_avg"], state["exp_avg"].where(is_kept, state["shadow"]))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_released_format_opens_whole_and_trains_on(kind, version):
@@ -54,7 +67,9 @@ def test_a_released_format_opens_whole_and_trains_on(kind, version):
     optimizer = make(kind, groups(model), s=1)
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
-    assert_equal(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    if not kind.startswith("dec"):
+        assert_equal(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    assert_migrated(optimizer, saved["optimizer"])
     assert optimizer.param_groups[0]["weight_decay"] == {1: 0, 2: 0.01}[version]
     before = loss(None)
     train(kind, optimizer, lambda _: loss(None), 4, 3)
@@ -84,8 +99,12 @@ def test_a_search_saved_in_format_2_goes_on_to_the_best_subset(name):
     W, (X, y, _) = nn.Parameter(saved["weights"]), correlated(100, 12, 6, noise=2)
     optimizer, loss = l0.DECOptimizer([W], s=1), search_problem(name, W)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_equal(optimizer.state_dict()["state"], saved["optimizer"]["state"])
-    train("dec", optimizer, loss, 400, optimizer.param_groups[0]["step"])
+    assert_migrated(optimizer, saved["optimizer"])
+    before, first = loss(None), optimizer.param_groups[0]["step"]
+    for t in range(first, first + 10):
+        train("dec", optimizer, loss, 1, t)
+        assert loss(None) < 1.05 * before
+    train("dec", optimizer, loss, 600, first + 10)
     best = l0.solve(X, y > 0, s=4, loss="logistic") if name == "logistic" else l0.solve(X, y, s=4)
     assert loss(None) < 1.05 * best.objective
 

@@ -1,14 +1,16 @@
 """Numba kernels for CPU tensors."""
 
-from ..reference import adam_step, learn, shadow_rates
+from .adam import adam_step, merits
 from .candidates import candidates
 from .enumerator import best_support
 from .exchange import exchange_walk
 from .prox import prox_l0
 from .pursuit import pursue
-from .shadow import shadow_step, shadow_step_apart
 from .threshold import hard_threshold, threshold_step
 from .trade import meet_budget, trade
+
+# `adam_step` takes each parameter in its own memory, so that none has to be copied.
+STEPS_IN_PLACE = True
 
 __all__ = [
     "adam_step",
@@ -16,13 +18,10 @@ __all__ = [
     "candidates",
     "exchange_walk",
     "hard_threshold",
-    "learn",
     "meet_budget",
+    "merits",
     "prox_l0",
     "pursue",
-    "shadow_rates",
-    "shadow_step",
-    "shadow_step_apart",
     "threshold_step",
     "trade",
 ]

@@ -1,85 +1,118 @@
-"""The exchanges of DEC's step without a closure, on the CPU. See `reference/trade.py`."""
+"""The changes of support in DEC's network step, on the CPU. See `reference/trade.py`."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from numba import int64
+from numba.extending import intrinsic
 from torch import Tensor
 
-from .. import reference
-from ..common import SKETCH_TRUST, TINY, Blocks, History, Layout
+from ..common import (
+    CORRELATION_TRUST,
+    JUST_MOVED,
+    KEPT,
+    MIN_FLIPS,
+    OLDER_SIGNS,
+    SHADOW_TRUST,
+    TINY,
+    Layout,
+    NetworkState,
+    Rates,
+)
+from ..reference.adam import price_factors
+from ..reference.trade import within_budget
 from .enumerator import best_support
 from .runtime import fused_kernel
+from .threads import spread
 from .threshold import hard_threshold
 
 Array = np.ndarray
 
 
 @fused_kernel
-def _models(rows: Array, x: Array, held: Array, Q: Array, c: Array) -> None:
-    """`rows` is (sketch vectors, blocks, k). `c` first serves to hold the inverse norms."""
-    count, k = x.shape
+def _adopt(rank: Array, merit: Array, weight: Array, average: Array, bits: Array, go: bool) -> None:
+    for j in range(len(rank)):
+        if (rank[j] != 0) != (merit[j] < 0):
+            merit[j] = -merit[j]
+            if go:
+                weight[j], average[j] = (average[j], 0) if rank[j] else (0, weight[j])
+                bits[j] ^= KEPT
+
+
+def meet_budget(weight: Tensor, state: NetworkState, merit: Tensor, layout: Layout) -> None:
+    """Fill or trim each row's support to its budget."""
+    rank, go = within_budget(merit, layout, hard_threshold), bool(state.go)
+    vectors = [vector.numpy() for vector in (rank, merit, weight, state.average, state.bits)]
+    spread(lambda start, stop: _adopt(*(v[start:stop] for v in vectors), go), len(rank), len(rank))
+
+
+@intrinsic
+def _bit_count(_: Any, mask: Any) -> Any:
+    return int64(int64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@fused_kernel
+def _models(
+    vectors: tuple[Array, ...], blocks: Array, root: Array, trust: float, Q: Array, c: Array
+) -> None:
+    (weight, average, bits), (count, k) = vectors, blocks.shape
     for b in range(count):
         for i in range(k):
-            square = 0.0
-            for r in range(len(rows)):
-                square += rows[r, b, i] * rows[r, b, i]
-            c[b, i] = 1 / max(np.sqrt(square), TINY)
-        for i in range(k):
+            signs = np.int64(bits[blocks[b, i]])
+            flips = (signs ^ signs << 1) & OLDER_SIGNS
             Q[b, i, i] = 1.0
             for j in range(i):
-                overlap = 0.0
-                for r in range(len(rows)):
-                    overlap += rows[r, b, i] * rows[r, b, j]
-                overlap *= c[b, i] * c[b, j]
-                Q[b, i, j] = Q[b, j, i] = SKETCH_TRUST * overlap * overlap * overlap
+                others = np.int64(bits[blocks[b, j]])
+                other_flips = (others ^ others << 1) & OLDER_SIGNS
+                both = flips & other_flips
+                overlap = _bit_count(both) - 2 * _bit_count(both & (signs ^ others))
+                norms = max(_bit_count(flips), MIN_FLIPS) * max(_bit_count(other_flips), MIN_FLIPS)
+                Q[b, i, j] = Q[b, j, i] = CORRELATION_TRUST * (overlap / np.sqrt(norms)) ** 3
         for i in range(k):
-            pull = 0.0 if held[b, i] else x[b, i]
+            pull = 0.0 if bits[blocks[b, i]] & KEPT else trust * average[blocks[b, i]] * root[b, i]
             for j in range(k):
-                pull += Q[b, i, j] * x[b, j] * held[b, j]
+                pull += Q[b, i, j] * weight[blocks[b, j]] * root[b, j]
             c[b, i] = pull
 
 
 @fused_kernel
 def _apply(
-    vectors: tuple[Array, ...], members: Array, solved: tuple[Array, ...], priced: bool
+    vectors: tuple[Array, ...], blocks: Array, solved: tuple[Array, ...], priced: bool
 ) -> None:
-    (weight, shadow, jump), (Q, c, z, root), k = vectors, solved, members.shape[1]
-    for b in range(len(members)):
+    (weight, average, bits), (Q, c, z, root), k = vectors, solved, blocks.shape[1]
+    for b in range(len(blocks)):
         moves = growth = 0
         for i in range(k):
-            change = np.int64(z[b, i] != 0) - np.int64(weight[members[b, i]] != 0)
+            change = np.int64(z[b, i] != 0) - np.int64(bits[blocks[b, i]] & KEPT)
             moves, growth = moves + abs(change), growth + change
         if not moves or (growth and not priced):
             continue
         for i in range(k):
-            j, pull = members[b, i], c[b, i]
+            j, pull = blocks[b, i], c[b, i]
             for other in range(k):
                 pull -= Q[b, i, other] * z[b, other]
-            chosen, before = z[b, i] != 0, weight[j]
-            shadow[j] = (z[b, i] if chosen else pull) / root[b, i]
-            weight[j] = shadow[j] if chosen else 0
-            if chosen != (before != 0):
-                jump[j] = weight[j] - before
+            chosen, weight[j] = z[b, i] != 0, z[b, i] / root[b, i]
+            trust = 1.0 if priced or bits[j] & KEPT else SHADOW_TRUST
+            if chosen != (bits[j] & KEPT != 0):
+                average[j] = 0
+                bits[j] ^= KEPT | JUST_MOVED
+            if not chosen:
+                average[j] = pull / root[b, i] / trust
 
 
-def trade(h: History, blocks: Blocks, sketch: Sequence[Tensor], priced: bool, go: Tensor) -> None:
+def trade(weight: Tensor, state: NetworkState, blocks: Tensor, priced: bool) -> None:
     """Give each block its best support."""
-    if not go:
+    if not state.go:
         return
-    members, vectors = blocks.members.numpy(), (h.weight.numpy(), h.shadow.numpy(), h.jump.numpy())
-    scale = blocks.correction * np.sqrt(h.square.numpy().take(members), dtype=np.float64)
-    own = blocks.own.numpy()[np.cumsum(blocks.sizes).searchsorted(members[:, 0], "right")]
-    root = np.sqrt((scale + own[:, 1:2]) * own[:, 2:])
-    rows = np.array([row.numpy().take(members) for row in sketch], np.float64)
-    held, (count, k) = vectors[0].take(members) != 0, members.shape
+    index, (count, k) = blocks.numpy(), blocks.shape
+    vectors = (weight.numpy(), state.average.numpy(), state.bits.numpy())
+    segment = np.cumsum(state.sizes).searchsorted(index, "right")
+    correction = Rates(*state.rates.numpy().T).root_correction[segment]
+    scale = correction * np.sqrt(state.square.numpy().take(index), dtype=np.float64) + TINY
+    root = np.sqrt(scale * price_factors(state).numpy()[segment] if priced else scale)
     Q, c = np.empty((count, k, k)), np.empty((count, k))
-    _models(rows.reshape(-1, count, k), vectors[1].take(members) * root, held, Q, c)
-    room = np.full(count, k) if priced else held.sum(1)
+    _models(vectors, index, root, 1.0 if priced else SHADOW_TRUST, Q, c)
+    room = np.full(count, k) if priced else (vectors[2].take(index) & KEPT).sum(1, np.int64)
     z = best_support(*map(torch.from_numpy, (Q, c, room)), float(priced), 1e-12)
-    _apply(vectors, members, (Q, c, z.numpy(), root), priced)
-
-
-def meet_budget(h: History, layout: Layout, go: Tensor) -> None:
-    """Fill or trim each row's support to its budget."""
-    reference.meet_budget(h, layout, go, hard_threshold)
+    _apply(vectors, index, (Q, c, z.numpy(), root), priced)

@@ -1,11 +1,10 @@
 """Plain PyTorch kernels for any device. Their docstrings are the contract for every back end."""
 
-from .adam import adam_step
+from .adam import adam_step, merits
 from .candidates import candidates
 from .enumerator import best_support
 from .exchange import exchange_walk, pursue
 from .prox import prox_l0
-from .shadow import learn, shadow_rates, shadow_step
 from .threshold import hard_threshold, threshold_step
 from .trade import meet_budget, trade
 
@@ -15,12 +14,10 @@ __all__ = [
     "candidates",
     "exchange_walk",
     "hard_threshold",
-    "learn",
     "meet_budget",
+    "merits",
     "prox_l0",
     "pursue",
-    "shadow_rates",
-    "shadow_step",
     "threshold_step",
     "trade",
 ]

@@ -1,24 +1,103 @@
-"""Adam's step for the weights that DEC leaves dense, in plain PyTorch."""
+"""The part of DEC's network step that visits every weight, in plain PyTorch."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..common import FLOOR, TINY, Moments, Settings
+from ..common import (
+    JUST_MOVED,
+    KEPT,
+    LEAK,
+    LEAST_MERIT,
+    NEWEST_SIGN,
+    OLDER_SIGNS,
+    TINY,
+    NetworkState,
+    Rates,
+    wide_dtype,
+)
+
+
+def curvature(secants: Tensor) -> Tensor:
+    """Each segment's κ, the Hessian's diagonal over Adam's denominator, or 0 if it is unknown."""
+    return (secants[..., 0] / secants[..., 1]).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0)
+
+
+def price_factors(state: NetworkState) -> Tensor:
+    """κ/lam for each segment, which turns half a merit into a multiple of the penalty.
+
+    Until κ has been measured, it is 1/lr, which is what an Adam step assumes.
+    """
+    rates, kappa = Rates(*state.rates.T), curvature(state.secants)
+    return kappa.where(kappa > 0, 1 / rates.lr.clamp(min=TINY)) / rates.lam
 
 
 def adam_step(
-    m: Moments, settings: Tensor, go: Tensor, total: Callable[[Tensor], Tensor], whole_size: int
-) -> None:
-    """AdamW's step, in place, if `go` is true. Its ε is FLOOR times the mean of the denominator.
+    gradients: Sequence[Tensor], weights: Sequence[Tensor], state: NetworkState, dense: bool
+) -> Tensor:
+    """AdamW's step for the nonzero weights, and a shadow's step for the others, in place.
 
-    That mean is over `whole_size` weights on all the shards, over which `total` sums a number.
+    `gradients` and `weights` are contiguous and have the state's dtype. Each is one vector, or
+    for the CPU's kernels, one tensor for each segment. If `dense`, zeros are weights like any
+    other. With g the gradient,
+
+        square  ← square + square_share·(g² − square)
+        scale   = root_correction·√square + TINY
+        shrink  = 1 − lr·weight_decay
+
+        where the weight is kept:   average ← average + mean_share·(g − average)
+                                    weight  ← shrink·weight − lr·mean_correction·average/scale
+        elsewhere:                  average ← (1 − leak)·(shrink·average − lr·g/scale)
+
+    where leak = lr·pull·κ, within LEAK. If a weight has entered or left the support since the last
+    step, as when a checkpoint is loaded, its `average` first restarts from 0. The bits take in the
+    sign of g.
+
+    Returns three sums for each segment. The first two are over the weights that have just been
+    exchanged, whose jump is the weight if it entered, and minus its shadow if it left: Σ g·jump and
+    Σ scale·jump², whose ratio measures κ. The third counts the kept weights.
+    All are 0 if `state.go` is false.
     """
-    given, live = Settings(*settings), Settings(*settings * go)
-    gradient = m.gradient.where(go, 0)
-    m.mean.lerp_(gradient, live.mean_share)
-    m.square.lerp_(gradient.square_(), live.square_share)
-    scale = torch.sqrt(m.square, out=gradient).mul_(given.correction)
-    scale.add_(FLOOR / whole_size * total(scale.sum()) + TINY)
-    m.weight.mul_(given.shrink.where(go, 1)).addcdiv_(m.mean * live.rate, scale, value=-1)
+    (gradient,), (weight,) = gradients, weights
+    bits = state.bits if len(state.bits) else torch.full_like(weight, KEPT, dtype=torch.int32)
+    vectors = (v.split(state.sizes) for v in (gradient, weight, state.average, state.square, bits))
+    segments = zip(zip(*vectors, strict=True), state.rates, curvature(state.secants), strict=True)
+    return torch.stack(
+        [_segment(parts, Rates(*row), kappa, dense, state.go) for parts, row, kappa in segments]
+    )
+
+
+def _segment(
+    vectors: tuple[Tensor, ...], rates: Rates, kappa: Tensor, dense: bool, go: Tensor
+) -> Tensor:
+    g, weight, average, square, bits = vectors
+    is_kept = (weight != 0) | dense
+    average = average.where(is_kept == (bits & KEPT != 0), 0)
+    square = square + rates.square_share * (g * g - square)
+    scale = rates.root_correction * square.sqrt() + TINY
+    jump = weight.where(is_kept, -average).where(bits & JUST_MOVED != 0, 0)
+    sums = [(g * jump).sum(), (scale * jump * jump).sum(), is_kept.sum()]
+    shrink, leak = 1 - rates.lr * rates.weight_decay, (rates.lr * rates.pull * kappa).clamp(*LEAK)
+    mean = average + rates.mean_share * (g - average)
+    shadow = (1 - leak) * (shrink * average - rates.lr * g / scale)
+    stepped = shrink * weight - rates.lr * rates.mean_correction * mean / scale
+    signs = (bits << 1 & OLDER_SIGNS) + NEWEST_SIGN * (g > 0).int() + KEPT * is_kept.int()
+    updated = (stepped.where(is_kept, 0), mean.where(is_kept, shadow), square, signs)
+    for old, new in zip(vectors[1:], updated, strict=True):
+        old.copy_(new.where(go, old))
+    return torch.stack([total.to(wide_dtype(g.device)) for total in sums]).where(go, 0)
+
+
+def merits(weight: Tensor, state: NetworkState) -> Tensor:
+    """value²·scale for each weight, negative where it is kept, and never zero.
+
+    The value is the weight itself where it is kept, and its shadow elsewhere. Half of a merit,
+    times κ, is about what the loss would gain from having that weight.
+    """
+    is_kept, corrections = state.bits & KEPT != 0, Rates(*state.rates.T).root_correction
+    parts = zip(state.square.split(state.sizes), corrections, strict=True)
+    scale = torch.cat([correction * square.sqrt() for square, correction in parts]) + TINY
+    merit = weight.where(is_kept, state.average).square() * scale
+    merit = merit.nan_to_num(LEAST_MERIT).clamp(LEAST_MERIT, 1 / LEAST_MERIT)
+    return torch.where(is_kept, -merit, merit)

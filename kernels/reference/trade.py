@@ -1,66 +1,106 @@
-"""The exchanges of DEC's step without a closure, in plain PyTorch."""
+"""The changes of support in DEC's network step, in plain PyTorch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from ..common import SKETCH_TRUST, TINY, Blocks, History, Layout, stacks_of, table, wide_dtype
+from ..common import (
+    CORRELATION_TRUST,
+    JUST_MOVED,
+    KEPT,
+    MIN_FLIPS,
+    NEWEST_SIGN,
+    SHADOW_TRUST,
+    TINY,
+    Layout,
+    NetworkState,
+    Rates,
+    stacks_of,
+    table,
+    wide_dtype,
+)
+from .adam import price_factors
 from .enumerator import best_support
 from .threshold import hard_threshold
 
 
-def meet_budget(
-    h: History, layout: Layout, go: Tensor, threshold: Callable[..., None] = hard_threshold
-) -> None:
-    """Fill or trim each row's support to its budget, by merit, with its members ranked first.
-
-    It follows `shadow_step`. The merits take their new signs even if `go` is false.
-    """
+def within_budget(merit: Tensor, layout: Layout, threshold: Callable[..., None]) -> Tensor:
+    """Integers that are nonzero for the best of each row, with the kept weights ranked first."""
     # Read as floats, these integers order by membership and then by merit, and are never NaN.
-    rank = h.merit.float().view(torch.int32).bitwise_right_shift(2).bitwise_and_((1 << 30) - 1)
+    rank = merit.float().view(torch.int32).bitwise_right_shift(2).bitwise_and_((1 << 30) - 1)
     for stack, rows in zip(stacks_of(rank.view(torch.float32), layout), layout, strict=True):
         if rows.keep <= 0:
             stack.zero_()
         elif rows.keep < rows.length and rows.number:
             threshold(stack, rows.keep, stack)
-    inside = rank != 0
-    h.merit.abs_().mul_(torch.where(inside, -1, 1))
-    h.weight.copy_(torch.where(go, torch.where(inside, h.shadow, 0), h.weight))
+    return rank
 
 
-def trade(h: History, blocks: Blocks, sketch: Sequence[Tensor], priced: bool, go: Tensor) -> None:
-    """Give each block its best support, in `h.weight`, `h.shadow` and `h.jump`, if `go` is true.
+def set_support(weight: Tensor, state: NetworkState, wanted: Tensor, mark: int = 0) -> None:
+    """Keep the weights of this mask. Those that enter or leave get the bit `mark`.
 
-    In the coordinates where a block's model has a unit diagonal, its other entries are the cubed
-    correlations of the SKETCH_ROWS vectors in `sketch`, times SKETCH_TRUST, or zero if there are
-    none. A block keeps its number of nonzeros, unless it is `priced` at 1 for each.
+    A weight that enters takes the value of its shadow, and starts without momentum. One that leaves
+    becomes its own shadow.
     """
-    members, wide = blocks.members, wide_dtype(h.weight.device)
-    ends = table(tuple(accumulate(blocks.sizes)), members)
-    own = blocks.own[torch.bucketize(members[:, 0].contiguous(), ends, right=True)]
-    scale = blocks.correction * h.square.take(members).to(wide).sqrt() + own[:, 1:2]
-    root, k = (scale * own[:, 2:]).sqrt(), members.shape[1]
-    Q = root.new_zeros(len(members), k, k)
-    if sketch:
-        rows = torch.stack([row.take(members) for row in sketch], 2).to(wide)
-        rows = torch.nn.functional.normalize(rows, dim=2, eps=TINY)
-        Q = (rows @ rows.mT).pow_(3).mul_(SKETCH_TRUST)
+    is_kept = state.bits & KEPT != 0
+    enters, leaves = wanted & ~is_kept & state.go, is_kept & ~wanted & state.go
+    after = torch.where(enters, state.average, weight.masked_fill(leaves, 0))
+    state.average.copy_(torch.where(leaves, weight, state.average.masked_fill(enters, 0)))
+    state.bits.bitwise_xor_((KEPT | mark) * (enters | leaves).int())
+    weight.copy_(after)
+
+
+def meet_budget(weight: Tensor, state: NetworkState, merit: Tensor, layout: Layout) -> None:
+    """Fill or trim each row's support to its budget, by `merit`, as `set_support` does.
+
+    The merits take their new signs even if `state.go` is false.
+    """
+    wanted = within_budget(merit, layout, hard_threshold) != 0
+    merit.abs_().mul_(torch.where(wanted, -1, 1))
+    set_support(weight, state, wanted)
+
+
+def sign_correlations(bits: Tensor, dtype: torch.dtype) -> Tensor:
+    """For (blocks, k) bits, the correlations between the changes in their gradients' signs."""
+    signs = (bits[..., None] // NEWEST_SIGN >> torch.arange(29, device=bits.device) & 1).to(dtype)
+    flips = signs.diff(dim=2)
+    flips = flips / flips.abs().sum(2, keepdim=True).clamp(min=MIN_FLIPS).sqrt()
+    return flips @ flips.mT
+
+
+def trade(weight: Tensor, state: NetworkState, blocks: Tensor, priced: bool) -> None:
+    """Give each block the best of its 2^k supports under a quadratic model.
+
+    `blocks` is (number, k) distinct indices. The model's Hessian is D^½·Q·D^½, where D is Adam's
+    denominator, Q has a unit diagonal, and Q's other entries are CORRELATION_TRUST times the cubed
+    `sign_correlations`. The model has the kept weights at rest, and the gradient of any other
+    pointing to SHADOW_TRUST times its shadow. A block keeps its number of nonzeros, unless it is `priced`; then D is
+    times `price_factors`, shadows count whole, and each nonzero costs 1.
+
+    In a block whose support changes, weights and shadows move to the model's minimum.
+    """
+    wide, k = wide_dtype(weight.device), blocks.shape[1]
+    segment = torch.bucketize(blocks, table(tuple(accumulate(state.sizes)), blocks), right=True)
+    correction = Rates(*state.rates.T).root_correction[segment]
+    scale = correction * state.square.take(blocks).to(wide).sqrt() + TINY
+    root = (scale * price_factors(state)[segment] if priced else scale).sqrt()
+    w, average, bits = (vector.take(blocks) for vector in (weight, state.average, state.bits))
+    Q = sign_correlations(bits, wide).pow_(3).mul_(CORRELATION_TRUST)
     Q.diagonal(dim1=1, dim2=2).fill_(1)
-    w, shadow = h.weight.take(members), h.shadow.take(members)
-    held, x = w != 0, shadow * root
-    # Members are at rest, and the gradient on an outsider points to its shadow.
-    c = (Q @ (x * held)[..., None])[..., 0] + x * ~held
-    room = torch.full_like(members[:, 0], k) if priced else held.sum(1)
+    held = bits & KEPT != 0
+    trust = 1.0 if priced else SHADOW_TRUST
+    c = (Q @ (w * root)[..., None])[..., 0] + trust * average * root * ~held
+    room = torch.full_like(blocks[:, 0], k) if priced else held.sum(1)
     z = best_support(Q, c, room, float(priced), 1e-12)
     chosen = z != 0
-    moved = (chosen != held) & go
-    if not priced:  # a member too small to register must not leave its place empty
-        moved &= (chosen.sum(1) == room)[:, None]
-    changed = moved.any(1, keepdim=True)
+    changed = (chosen != held).any(1, keepdim=True) & state.go
+    if not priced:  # a weight too small to register must not leave its place empty
+        changed &= (chosen.sum(1) == room)[:, None]
     after = (torch.where(chosen, z, c - (Q @ z[..., None])[..., 0]) / root).to(w.dtype)
-    weight = torch.where(chosen, after, 0)
-    h.shadow[members] = torch.where(changed, after, shadow)
-    h.weight[members] = torch.where(changed, weight, w)
-    h.jump[members] = torch.where(moved, weight - w, h.jump.take(members))
+    marked = bits ^ (KEPT | JUST_MOVED) * (held != chosen).int()
+    weight[blocks] = torch.where(changed, after * chosen, w)
+    averages = torch.where(chosen, average * held, after.where(held, after / trust))
+    state.average[blocks] = torch.where(changed, averages, average)
+    state.bits[blocks] = torch.where(changed, marked, bits)

@@ -1,12 +1,11 @@
 """Triton kernels for GPU tensors, or for CPU tensors under `TRITON_INTERPRET=1`."""
 
-from .adam import adam_step
+from .adam import adam_step, merits
 from .candidates import candidates
 from .enumerator import best_support
 from .exchange import exchange_walk
 from .prox import prox_l0
 from .pursuit import pursue
-from .shadow import learn, shadow_rates, shadow_step
 from .threshold import hard_threshold, threshold_step
 from .trade import meet_budget, trade
 
@@ -16,12 +15,10 @@ __all__ = [
     "candidates",
     "exchange_walk",
     "hard_threshold",
-    "learn",
     "meet_budget",
+    "merits",
     "prox_l0",
     "pursue",
-    "shadow_rates",
-    "shadow_step",
     "threshold_step",
     "trade",
 ]

@@ -1,71 +1,129 @@
-"""Adam's step for the weights that DEC leaves dense, in Triton."""
+"""The part of DEC's network step that visits every weight, in Triton. See `reference/adam.py`.
 
-from collections.abc import Callable
+A program takes one span of one segment, and reads that segment's row of `Rates`.
+"""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from ..common import FLOOR, TINY, Moments
+from .. import common
+from ..common import NetworkState, Rates, span_table
 from .runtime import launch
 from .tiles import load_tile, store_tile
 
-_TINY, _FLOOR = tl.constexpr(TINY), tl.constexpr(FLOOR)
-_BLOCK = 1024
+KEPT, JUST_MOVED, NEWEST_SIGN, OLDER_SIGNS, TINY = map(
+    tl.constexpr,
+    (common.KEPT, common.JUST_MOVED, common.NEWEST_SIGN, common.OLDER_SIGNS, common.TINY),
+)
+_LEAST_LEAK, _MOST_LEAK, _LEAST_MERIT = map(tl.constexpr, (*common.LEAK, common.LEAST_MERIT))
+COLUMNS = tl.constexpr(len(Rates._fields))
+LR, _MEAN_SHARE, _SQUARE_SHARE, _MEAN_CORRECTION, ROOT_CORRECTION, _DECAY, _PULL, LAM = map(
+    tl.constexpr, range(len(Rates._fields))
+)
+_BLOCK = 512
 
 
 @triton.jit
-def _live_range(go_ptr: tl.tensor, size: tl.tensor, BLOCK: tl.constexpr) -> tuple[tl.tensor, ...]:
-    origin = tl.program_id(0).to(tl.int64) * BLOCK
-    return origin, origin, tl.where(tl.load(go_ptr) != 0, size, origin)
+def curvature(secants_ptr: tl.tensor, segment: tl.tensor) -> tl.tensor:
+    """The segment's κ, or 0 if it is unknown."""
+    rise, run = tl.load(secants_ptr + 2 * segment), tl.load(secants_ptr + 2 * segment + 1)
+    kappa = rise / tl.where(run > 0, run, float("inf"))
+    return tl.where((kappa > 0) & (kappa < float("inf")), kappa, 0.0)
 
 
-@triton.jit(do_not_specialize=["size"])
-def _moments_kernel(
+@triton.jit(do_not_specialize=["dense", "has_bits"])
+def _adam_kernel(
     gradient_ptr: tl.tensor,
-    mean_ptr: tl.tensor,
-    square_ptr: tl.tensor,
-    settings_ptr: tl.tensor,
-    go_ptr: tl.tensor,
-    sums_ptr: tl.tensor,
-    size: tl.int64,
-    BLOCK: tl.constexpr,
-) -> None:
-    live = _live_range(go_ptr, size, BLOCK)
-    g = load_tile(gradient_ptr, *live, BLOCK)
-    mean, square = load_tile(mean_ptr, *live, BLOCK), load_tile(square_ptr, *live, BLOCK)
-    square += (g * g - square) * tl.load(settings_ptr + 4)
-    store_tile(mean_ptr, mean + (g - mean) * tl.load(settings_ptr + 3), *live, BLOCK)
-    store_tile(square_ptr, square, *live, BLOCK)
-    tl.store(sums_ptr + tl.program_id(0), tl.sum(tl.sqrt(square), 0))
-
-
-@triton.jit(do_not_specialize=["size", "whole_size"])
-def _move_kernel(
     weight_ptr: tl.tensor,
-    mean_ptr: tl.tensor,
+    average_ptr: tl.tensor,
     square_ptr: tl.tensor,
-    settings_ptr: tl.tensor,
+    bits_ptr: tl.tensor,
+    secants_ptr: tl.tensor,
+    rates_ptr: tl.tensor,
     go_ptr: tl.tensor,
-    total_ptr: tl.tensor,
-    size: tl.int64,
-    whole_size: tl.int64,
+    spans_ptr: tl.tensor,
+    sums_ptr: tl.tensor,
+    dense: tl.int32,
+    has_bits: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    live = _live_range(go_ptr, size, BLOCK)
-    root = tl.sqrt(load_tile(square_ptr, *live, BLOCK)) + tl.load(total_ptr) * _FLOOR / whole_size
-    step = load_tile(mean_ptr, *live, BLOCK) / (root * tl.load(settings_ptr + 1) + _TINY)
-    w = load_tile(weight_ptr, *live, BLOCK) * tl.load(settings_ptr + 5)
-    store_tile(weight_ptr, w - tl.load(settings_ptr) * step, *live, BLOCK)
+    span_ptr = spans_ptr + 4 * tl.program_id(0).to(tl.int64)
+    start, stop, segment = tl.load(span_ptr), tl.load(span_ptr + 1), tl.load(span_ptr + 2)
+    rates_ptr += segment * COLUMNS
+    sums_ptr += 3 * tl.load(span_ptr + 3)
+    if tl.load(go_ptr) != 0:
+        span = (start // BLOCK * BLOCK, start, stop)
+        g, w = load_tile(gradient_ptr, *span, BLOCK), load_tile(weight_ptr, *span, BLOCK)
+        average, square = load_tile(average_ptr, *span, BLOCK), load_tile(square_ptr, *span, BLOCK)
+        is_kept, bits = (w != 0) | (dense != 0), tl.full((BLOCK,), KEPT, tl.int32)
+        if has_bits != 0:
+            bits = load_tile(bits_ptr, *span, BLOCK)
+            signs = (bits << 1 & OLDER_SIGNS) + (g > 0).to(tl.int32) * NEWEST_SIGN
+            store_tile(bits_ptr, signs + is_kept.to(tl.int32) * KEPT, *span, BLOCK)
+        average = tl.where(is_kept == (bits & KEPT != 0), average, 0.0)
+        square += (g * g - square) * tl.load(rates_ptr + _SQUARE_SHARE)
+        scale = tl.sqrt(square) * tl.load(rates_ptr + ROOT_CORRECTION) + TINY
+        jump = tl.where(bits & JUST_MOVED != 0, tl.where(is_kept, w, -average), 0.0)
+        lr = tl.load(rates_ptr + LR)
+        leak = lr * tl.load(rates_ptr + _PULL) * curvature(secants_ptr, segment)
+        leak = tl.minimum(tl.maximum(leak, _LEAST_LEAK), _MOST_LEAK)
+        mean = average + (g - average) * tl.load(rates_ptr + _MEAN_SHARE)
+        direction = tl.where(is_kept, mean * tl.load(rates_ptr + _MEAN_CORRECTION), g)
+        moved = tl.where(is_kept, w, average) * (1 - lr * tl.load(rates_ptr + _DECAY))
+        moved -= lr * direction / scale
+        store_tile(weight_ptr, tl.where(is_kept, moved, 0.0), *span, BLOCK)
+        store_tile(average_ptr, tl.where(is_kept, mean, moved * (1 - leak)), *span, BLOCK)
+        store_tile(square_ptr, square, *span, BLOCK)
+        count = tl.where(dense != 0, (stop - start).to(g.dtype), tl.sum(is_kept.to(g.dtype), 0))
+        tl.store(sums_ptr, tl.sum(g * jump, 0))
+        tl.store(sums_ptr + 1, tl.sum(scale * jump * jump, 0))
+        tl.store(sums_ptr + 2, count)
 
 
 def adam_step(
-    m: Moments, settings: Tensor, go: Tensor, total: Callable[[Tensor], Tensor], whole_size: int
+    gradients: Sequence[Tensor], weights: Sequence[Tensor], state: NetworkState, dense: bool
+) -> Tensor:
+    """Update the moments, the shadows and the weights in one pass."""
+    (gradient,), (weight,) = gradients, weights
+    spans, most = span_table(state.sizes, _BLOCK, weight.device, aligned=True)
+    sums = weight.new_zeros(len(state.sizes), most, 3)
+    pointers = (gradient, weight, *state[:5], state.go, spans, sums)
+    launch(_adam_kernel, len(spans), *pointers, int(dense), int(len(state.bits) > 0), BLOCK=_BLOCK)
+    return sums.sum(1, dtype=torch.float64)
+
+
+@triton.jit
+def _merit_kernel(
+    weight_ptr: tl.tensor,
+    average_ptr: tl.tensor,
+    square_ptr: tl.tensor,
+    bits_ptr: tl.tensor,
+    rates_ptr: tl.tensor,
+    spans_ptr: tl.tensor,
+    merit_ptr: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
-    """Two passes, because ε follows the typical gradient."""
-    size, programs = len(m.weight), triton.cdiv(len(m.weight), _BLOCK)
-    sums, shared = m.weight.new_empty(programs), (m.mean, m.square, settings, go)
-    launch(_moments_kernel, programs, m.gradient, *shared, sums, size, BLOCK=_BLOCK)
-    whole = total(sums.sum())
-    launch(_move_kernel, programs, m.weight, *shared, whole, size, whole_size, BLOCK=_BLOCK)
+    span_ptr = spans_ptr + 4 * tl.program_id(0).to(tl.int64)
+    start, stop, segment = tl.load(span_ptr), tl.load(span_ptr + 1), tl.load(span_ptr + 2)
+    span = (start // BLOCK * BLOCK, start, stop)
+    is_kept = load_tile(bits_ptr, *span, BLOCK) & KEPT != 0
+    w, shadow = load_tile(weight_ptr, *span, BLOCK), load_tile(average_ptr, *span, BLOCK)
+    root = tl.sqrt(load_tile(square_ptr, *span, BLOCK))
+    scale = root * tl.load(rates_ptr + segment * COLUMNS + ROOT_CORRECTION) + TINY
+    value = tl.where(is_kept, w, shadow)
+    merit = value * value * scale
+    merit = tl.minimum(tl.where(merit > _LEAST_MERIT, merit, _LEAST_MERIT), 1 / _LEAST_MERIT)
+    store_tile(merit_ptr, tl.where(is_kept, -merit, merit), *span, BLOCK)
+
+
+def merits(weight: Tensor, state: NetworkState) -> Tensor:
+    """How much each weight is worth to the loss, negative where it is kept."""
+    spans, _ = span_table(state.sizes, _BLOCK, weight.device, aligned=True)
+    merit = torch.empty_like(weight)
+    launch(_merit_kernel, len(spans), weight, *state[:3], state.rates, spans, merit, BLOCK=_BLOCK)
+    return merit

@@ -1,9 +1,8 @@
-"""The exchanges of DEC's step without a closure, in Triton. See `reference/trade.py`.
+"""The changes of support in DEC's network step, in Triton. See `reference/trade.py`.
 
 A block's model is near the identity, so it is solved in the weights' own type.
 """
 
-from collections.abc import Sequence
 from itertools import accumulate
 
 import torch
@@ -13,13 +12,14 @@ import triton
 import triton.language as tl
 
 from .. import reference
-from ..common import SKETCH_ROWS, SKETCH_TRUST, TINY, Blocks, History, Layout, table
+from ..common import CORRELATION_TRUST, MIN_FLIPS, SHADOW_TRUST, Layout, NetworkState, table
+from .adam import COLUMNS, JUST_MOVED, KEPT, LAM, LR, OLDER_SIGNS, ROOT_CORRECTION, TINY, curvature
 from .enumerator import best_support
-from .runtime import as_bits, from_bits, launch
-from .threshold import hard_threshold, select
+from .runtime import launch
+from .threshold import select
 from .tiles import find_line, load_tile, store_tile
 
-_TRUST, _TINY = tl.constexpr(SKETCH_TRUST), tl.constexpr(TINY)
+_TRUST, _MIN_FLIPS, _SHADOW_TRUST = map(tl.constexpr, (CORRELATION_TRUST, MIN_FLIPS, SHADOW_TRUST))
 _BLOCK = 1024
 
 
@@ -37,84 +37,102 @@ def _rank_kernel(
 def _adopt_kernel(
     rank_ptr: tl.tensor,
     merit_ptr: tl.tensor,
-    shadow_ptr: tl.tensor,
     weight_ptr: tl.tensor,
+    average_ptr: tl.tensor,
+    bits_ptr: tl.tensor,
     go_ptr: tl.tensor,
     size: tl.int64,
     BLOCK: tl.constexpr,
 ) -> None:
     """A tile in which no weight enters or leaves is right as it is."""
     origin = tl.program_id(0).to(tl.int64) * BLOCK
-    own = (origin, origin, size)
-    inside, merit = load_tile(rank_ptr, *own, BLOCK) != 0, load_tile(merit_ptr, *own, BLOCK)
-    if tl.max((inside != (merit < 0)).to(tl.int32), 0) != 0:
-        store_tile(merit_ptr, tl.where(inside, -tl.abs(merit), tl.abs(merit)), *own, BLOCK)
+    span = (origin, origin, size)
+    wanted, merit = load_tile(rank_ptr, *span, BLOCK) != 0, load_tile(merit_ptr, *span, BLOCK)
+    moves = wanted != (merit < 0)
+    if tl.max(moves.to(tl.int32), 0) != 0:
+        store_tile(merit_ptr, tl.where(moves, -merit, merit), *span, BLOCK)
         if tl.load(go_ptr) != 0:
-            weight = tl.where(inside, load_tile(shadow_ptr, *own, BLOCK), 0.0)
-            store_tile(weight_ptr, weight, *own, BLOCK)
+            w, average = load_tile(weight_ptr, *span, BLOCK), load_tile(average_ptr, *span, BLOCK)
+            bits = load_tile(bits_ptr, *span, BLOCK) ^ moves.to(tl.int32) * KEPT
+            after = tl.where(moves, tl.where(wanted, 0.0, w), average)
+            store_tile(weight_ptr, tl.where(wanted, tl.where(moves, average, w), 0.0), *span, BLOCK)
+            store_tile(average_ptr, after, *span, BLOCK)
+            store_tile(bits_ptr, bits, *span, BLOCK)
 
 
-def meet_budget(h: History, layout: Layout, go: Tensor) -> None:
+def meet_budget(weight: Tensor, state: NetworkState, merit: Tensor, layout: Layout) -> None:
     """Fill or trim each row's support to its budget."""
     if not all(0 < rows.keep < rows.length for rows in layout):
-        return reference.meet_budget(h, layout, go, hard_threshold)
-    rank, size = torch.empty_like(h.merit, dtype=torch.int32), len(h.merit)
+        return reference.meet_budget(weight, state, merit, layout)
+    rank, size = torch.empty_like(merit, dtype=torch.int32), len(merit)
     programs, ranked = triton.cdiv(size, _BLOCK), rank.view(torch.float32)
-    launch(_rank_kernel, programs, h.merit, rank, size, BLOCK=_BLOCK)
+    launch(_rank_kernel, programs, merit, rank, size, BLOCK=_BLOCK)
     select(ranked, ranked, layout)
-    launch(_adopt_kernel, programs, rank, h.merit, h.shadow, h.weight, go, size, BLOCK=_BLOCK)
+    pointers = (rank, merit, weight, state.average, state.bits, state.go)
+    launch(_adopt_kernel, programs, *pointers, size, BLOCK=_BLOCK)
 
 
 @triton.jit
-def _own_block(members_ptr: tl.tensor, k: tl.tensor, K: tl.constexpr) -> tuple[tl.tensor, ...]:
+def _this_block(blocks_ptr: tl.tensor, k: tl.tensor, K: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Its weights; its places in a vector of blocks and in a matrix; and masks of the two."""
     i = tl.arange(0, K)
     place, inside = tl.program_id(0).to(tl.int64) * k + i, i < k
-    members = tl.load(members_ptr + place, mask=inside, other=0)
+    members = tl.load(blocks_ptr + place, mask=inside, other=0)
     return members, place, place[:, None] * k + i[None, :], inside, inside[:, None] & inside
 
 
-@triton.jit(do_not_specialize=["segments", "correction", "k", "sketched", "priced"])
+@triton.jit
+def _bit_count(x: tl.tensor) -> tl.tensor:
+    """Of an int32 that is not negative, by adding neighbouring fields of doubling width."""
+    x = (x & 0x55555555) + (x >> 1 & 0x55555555)
+    x = (x & 0x33333333) + (x >> 2 & 0x33333333)
+    x = (x + (x >> 4)) & 0x0F0F0F0F
+    x += x >> 8
+    return (x + (x >> 16)) & 63
+
+
+@triton.jit(do_not_specialize=["segments", "k", "priced"])
 def _model_kernel(
-    members_ptr: tl.tensor,
+    blocks_ptr: tl.tensor,
     weight_ptr: tl.tensor,
-    shadow_ptr: tl.tensor,
+    average_ptr: tl.tensor,
     square_ptr: tl.tensor,
-    sketch0_ptr: tl.tensor,
-    sketch1_ptr: tl.tensor,
-    sketch2_ptr: tl.tensor,
-    sketch3_ptr: tl.tensor,
-    sketch4_ptr: tl.tensor,
-    sketch5_ptr: tl.tensor,
-    own_ptr: tl.tensor,
+    bits_ptr: tl.tensor,
+    secants_ptr: tl.tensor,
+    rates_ptr: tl.tensor,
     starts_ptr: tl.tensor,
     Q_ptr: tl.tensor,
     c_ptr: tl.tensor,
     root_ptr: tl.tensor,
     room_ptr: tl.tensor,
     segments: tl.int32,
-    correction: tl.int64,
     k: tl.int32,
-    sketched: tl.int32,
     priced: tl.int32,
     K: tl.constexpr,
 ) -> None:
-    j, place, entry, inside, in_matrix = _own_block(members_ptr, k, K)
-    own_ptr += 3 * find_line(starts_ptr, segments, tl.max(j, 0), 1)
-    square = tl.load(square_ptr + j, inside, 1.0)
-    scale = from_bits(correction, square.dtype) * tl.sqrt(square) + tl.load(own_ptr + 1)
-    root = tl.sqrt(scale * tl.load(own_ptr + 2))
-    overlap, length = tl.zeros((K, K), root.dtype), tl.zeros_like(root)
-    sketches = (sketch0_ptr, sketch1_ptr, sketch2_ptr, sketch3_ptr, sketch4_ptr, sketch5_ptr)
-    for r in tl.static_range(len(sketches)):
-        row = tl.load(sketches[r] + j, inside & (sketched != 0), 0.0)
-        overlap, length = overlap + row[:, None] * row[None, :], length + row * row
-    inverse = 1 / tl.maximum(tl.sqrt(length), _TINY)
+    j, place, entry, inside, in_matrix = _this_block(blocks_ptr, k, K)
+    segment = tl.zeros((K,), tl.int32)  # under a global budget, a block may span several
+    for i in range(k):
+        index = tl.load(blocks_ptr + tl.program_id(0).to(tl.int64) * k + i)
+        segment = tl.where(tl.arange(0, K) == i, find_line(starts_ptr, segments, index, 1), segment)
+    rates_ptr += segment * COLUMNS
+    scale = tl.sqrt(tl.load(square_ptr + j, inside, 1.0)) * tl.load(rates_ptr + ROOT_CORRECTION)
+    scale += TINY
+    if priced != 0:
+        kappa, assumed = curvature(secants_ptr, segment), tl.maximum(tl.load(rates_ptr + LR), TINY)
+        scale *= tl.where(kappa > 0, kappa, 1 / assumed) / tl.load(rates_ptr + LAM)
+    root, bits = tl.sqrt(scale), tl.load(bits_ptr + j, inside, 0)
+    flips = (bits ^ bits << 1) & OLDER_SIGNS
+    both, opposite = flips[:, None] & flips[None, :], bits[:, None] ^ bits[None, :]
+    overlap = (_bit_count(both) - 2 * _bit_count(both & opposite)).to(root.dtype)
+    inverse = 1 / tl.sqrt(tl.maximum(_bit_count(flips), _MIN_FLIPS).to(root.dtype))
     overlap *= inverse[:, None] * inverse[None, :]
     is_diagonal = tl.arange(0, K)[:, None] == tl.arange(0, K)[None, :]
     Q = tl.where(is_diagonal, 1.0, overlap * overlap * overlap * _TRUST)
-    held, x = tl.load(weight_ptr + j, inside, 0.0) != 0, tl.load(shadow_ptr + j, inside, 0.0) * root
-    c = tl.sum(Q * tl.where(held, x, 0.0)[None, :], 1) + tl.where(held, 0.0, x)
+    held, x = bits & KEPT != 0, tl.load(weight_ptr + j, inside, 0.0) * root
+    shadow = tl.load(average_ptr + j, inside, 0.0) * root
+    shadow = tl.where(priced != 0, shadow, shadow * _SHADOW_TRUST)
+    c = tl.sum(Q * x[None, :], 1) + tl.where(held, 0.0, shadow)
     tl.store(Q_ptr + entry, Q, in_matrix)
     tl.store(c_ptr + place, c, inside)
     tl.store(root_ptr + place, root, inside)
@@ -123,10 +141,10 @@ def _model_kernel(
 
 @triton.jit(do_not_specialize=["k", "priced"])
 def _apply_kernel(
-    members_ptr: tl.tensor,
+    blocks_ptr: tl.tensor,
     weight_ptr: tl.tensor,
-    shadow_ptr: tl.tensor,
-    jump_ptr: tl.tensor,
+    average_ptr: tl.tensor,
+    bits_ptr: tl.tensor,
     Q_ptr: tl.tensor,
     c_ptr: tl.tensor,
     root_ptr: tl.tensor,
@@ -136,30 +154,30 @@ def _apply_kernel(
     priced: tl.int32,
     K: tl.constexpr,
 ) -> None:
-    j, place, entry, inside, in_matrix = _own_block(members_ptr, k, K)
-    z, before = tl.load(z_ptr + place, inside, 0.0), tl.load(weight_ptr + j, inside, 0.0)
-    change = (z != 0).to(tl.int32) - (before != 0).to(tl.int32)
+    j, place, entry, inside, in_matrix = _this_block(blocks_ptr, k, K)
+    z, bits = tl.load(z_ptr + place, inside, 0.0), tl.load(bits_ptr + j, inside, 0)
+    change = (z != 0).to(tl.int32) - (bits & KEPT)
     is_allowed = (tl.load(go_ptr) != 0) & ((priced != 0) | (tl.sum(change, 0) == 0))
     if is_allowed & (tl.max(tl.abs(change), 0) != 0):
         Q = tl.load(Q_ptr + entry, in_matrix, 0.0)
         pull = tl.load(c_ptr + place, inside, 0.0) - tl.sum(Q * z[None, :], 1)
         after = tl.where(z != 0, z, pull) / tl.load(root_ptr + place, inside, 1.0)
-        weight = tl.where(z != 0, after, 0.0)
-        tl.debug_barrier()  # several threads may have read a weight that one now writes
-        tl.store(shadow_ptr + j, after, inside)
-        tl.store(weight_ptr + j, weight, inside)
-        tl.store(jump_ptr + j, weight - before, inside & (change != 0))
+        shadow = tl.where((priced != 0) | (change < 0), after, after / _SHADOW_TRUST)
+        marked = bits ^ tl.abs(change) * (KEPT + JUST_MOVED)
+        tl.debug_barrier()  # several threads may have read the bits that one now writes
+        tl.store(weight_ptr + j, tl.where(z != 0, after, 0.0), inside)
+        tl.store(average_ptr + j, tl.where(z != 0, 0.0, shadow), inside & ((z == 0) | (change > 0)))
+        tl.store(bits_ptr + j, marked, inside)
 
 
-def trade(h: History, blocks: Blocks, sketch: Sequence[Tensor], priced: bool, go: Tensor) -> None:
+def trade(weight: Tensor, state: NetworkState, blocks: Tensor, priced: bool) -> None:
     """Give each block its best support."""
-    members, (count, k) = blocks.members.contiguous(), blocks.members.shape
-    Q, c, root = (h.weight.new_empty(count, *shape) for shape in ((k, k), (k,), (k,)))
-    room, state = members.new_empty(count), (members, h.weight, h.shadow)
-    starts = table(tuple(accumulate(blocks.sizes[:-1], initial=0)), members)
-    inputs = (*state, h.square, *(sketch or [h.square] * SKETCH_ROWS), blocks.own, starts)
-    numbers = (len(starts), as_bits(blocks.correction), k, int(bool(sketch)), int(priced))
+    blocks, (count, k) = blocks.contiguous(), blocks.shape
+    Q, c, root = (weight.new_empty(count, *shape) for shape in ((k, k), (k,), (k,)))
+    room, starts = blocks.new_empty(count), tuple(accumulate(state.sizes[:-1], initial=0))
+    inputs = (blocks, weight, *state[:5], table(starts, blocks))
     tile = {"K": 8, "num_warps": 1} if k <= 8 else {"K": 32, "num_warps": 4}
-    launch(_model_kernel, count, *inputs, Q, c, root, room, *numbers, **tile)
+    launch(_model_kernel, count, *inputs, Q, c, root, room, len(starts), k, int(priced), **tile)
     z = best_support(Q, c, room, float(priced), 1e-12)
-    launch(_apply_kernel, count, *state, h.jump, Q, c, root, z, go, k, int(priced), **tile)
+    outputs = (blocks, weight, state.average, state.bits)
+    launch(_apply_kernel, count, *outputs, Q, c, root, z, state.go, k, int(priced), **tile)

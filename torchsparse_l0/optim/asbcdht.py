@@ -10,9 +10,8 @@ from ..checks import check_count
 from ..methods.stochastic import block_bounds
 from .iht import threshold_step, weights_and_gradient
 from .params.groups import Group
-from .params.packs import packs_of
+from .params.packs import Pack
 from .params.shards import first_index
-from .params.units import Unit
 from .variance import VarianceReduced
 
 
@@ -91,9 +90,9 @@ class ASBCDHTOptimizer(VarianceReduced):
     def _start_epoch(self) -> None:
         self.param_groups[0]["epoch"] += 1
 
-    def _update(self, units: list[Unit], go: Tensor) -> None:
+    def _update(self, packs: list[Pack], go: Tensor) -> None:
         draw = self._rng(self.param_groups[0]["step"]).random()
-        for pack in packs_of(units):
+        for pack in packs:
             (w, gradient), blocks = weights_and_gradient(pack), pack.group["blocks"]
             partial = torch.zeros_like(gradient)
             pieces, targets, sources = (t.split(pack.sizes) for t in (gradient, partial)), [], []

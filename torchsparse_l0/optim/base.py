@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..budgets import BUDGETS, check_one_budget
-from ..checks import check_count
+from ..checks import check_count, check_number
 from ..logs import check_writer
 from ..ranks import total
 from .params import projection
 from .params.flat import is_part, new_buffer, state_dtype
 from .params.groups import Group, check_group, complete, is_dense, is_on_gpu
-from .params.mistakes import check_keys, warn_of_vectors
+from .params.mistakes import check_keys, empty_row_hint, warn_of_vectors
+from .params.packs import Pack, Plan, fingerprint
 from .params.shards import local, shard_group
-from .params.units import Unit, moving_units
+from .params.units import moving_units
 from .runtime import persistence, watch
 from .runtime.closures import Closure, mean_loss
 from .runtime.finite import all_finite, by_kind
@@ -50,6 +52,7 @@ class SparseOptimizer(Optimizer):
     # These cannot be pickled. An unpickled optimizer falls back to these.
     writer: Any = None
     process_group: Any = None
+    _last_plan: tuple[object, Plan] | None = None
     _pending: Sequence[LateWarnings] = ()
     _said: frozenset[str] = frozenset()  # warnings that are not to be repeated
 
@@ -80,6 +83,7 @@ class SparseOptimizer(Optimizer):
         inherits = not any(name in param_group for name in BUDGETS)
         super().add_param_group(complete(param_group, self.defaults))
         try:
+            check_number("lr", self.param_groups[-1]["lr"])
             self._check_group(self.param_groups[-1])
         except Exception:
             self.param_groups.pop()
@@ -99,7 +103,7 @@ class SparseOptimizer(Optimizer):
         seen: list[dict[str, Any]] = []
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            seen.append(persistence.checked(optimizer, saved, self._check_group))
+            seen.append(persistence.checked(optimizer, saved, self._check_group, self._upgraded))
             return seen[0]
 
         # As hooks, these run after the user's own pre-hooks and before their post-hooks.
@@ -111,6 +115,10 @@ class SparseOptimizer(Optimizer):
         ):
             super().load_state_dict(state_dict)
 
+    def _upgraded(self, p: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+        """A parameter's state of an earlier format, in today's."""
+        return state
+
     def __getstate__(self) -> dict[str, Any]:
         """pickle would write a whole buffer once for each tensor that lies in it."""
         whole = super().__getstate__()
@@ -121,6 +129,9 @@ class SparseOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._last_plan = None
+        if self.param_groups[0]["format"] < persistence.FORMAT:
+            self.state.update({p: self._upgraded(p, old) for p, old in self.state.items()})
         for settings in (self.defaults, *self.param_groups):
             settings.update(self._added_settings | settings | {"format": persistence.FORMAT})
 
@@ -128,8 +139,8 @@ class SparseOptimizer(Optimizer):
     def project(self, copy: Any = None, *, source: Any = None) -> None:
         """Put weights onto the final budget now, by keeping the largest.
 
-        With no arguments, it acts on the optimizer's own weights, and ends any ramp. If DEC is
-        exploring, it returns to the best point so far. Frozen parameters are not pruned further.
+        With no arguments, it acts on the optimizer's own weights, and ends any ramp. DEC's linear
+        mode returns to its best point so far. Frozen parameters are not pruned further.
         Under `lam`, a copy takes its source's zeros.
 
         Args:
@@ -176,6 +187,7 @@ class SparseOptimizer(Optimizer):
             )
         self._warn_if_due()
         if not self._unscale(closure):
+            self._skip()
             return loss
         if closure is None and self._is_probe():
             self._join([p for p in params if p.grad is not None])
@@ -189,7 +201,8 @@ class SparseOptimizer(Optimizer):
             else:
                 taken = self._step_with_closure(Closure(closure, params, self.process_group))
         except NonFinite as skipped:
-            warnings.warn(self._skipped("a step"), RuntimeWarning, stacklevel=6)
+            message = self._skipped("a step") + empty_row_hint(self.param_groups)
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
             return loss if closure is None else skipped.args[0]
         if taken is None:
             return None
@@ -204,16 +217,14 @@ class SparseOptimizer(Optimizer):
         return taken.returned
 
     def _step_without_closure(self, loss: Any, ranks: Any) -> Taken | None:
-        overflow = getattr(self, "found_inf", None)
-        try:
-            value, go = self._verdict(
-                loss, ranks, None if overflow is None else local(overflow) == 0
-            )
-        except NonFinite:
-            self._skip()
-            raise
-        self._update(self._units(), go)
+        value, go = self._verdict(loss, ranks, self._scaler_verdict())
+        self._update(self._plan().packs, go)
         return Taken(loss, value)
+
+    def _scaler_verdict(self) -> Tensor | None:
+        """A flag that says whether GradScaler, if there is one, found the gradients finite."""
+        overflow = getattr(self, "found_inf", None)
+        return None if overflow is None else local(overflow) == 0
 
     def _verdict(
         self, loss: Any, ranks: Any, so_far: Tensor | None = None
@@ -238,9 +249,12 @@ class SparseOptimizer(Optimizer):
     def _step_with_closure(self, closure: Closure) -> Taken | None:
         """Call the closure once. Returns None if it skipped its batch, as Lightning's may."""
         loss = closure(fresh=False)
-        if loss is None and not self._anywhere(bool(self._gradients())):
+        if self._has_skipped_its_batch(loss):
             return None
         return self._step_without_closure(loss, closure.group)
+
+    def _has_skipped_its_batch(self, loss: Any) -> bool:
+        return loss is None and not self._anywhere(bool(self._gradients()))
 
     def _decides_on_device(self, ranks: Any) -> bool:
         """Whether a step leaves skipping itself to a flag on the GPU, and so never waits for it."""
@@ -262,9 +276,9 @@ class SparseOptimizer(Optimizer):
         return f"{self.defaults['method']} skipped {what}: the loss or a gradient is not finite."
 
     def _skip(self) -> None:
-        """Called in place of `_update` if the host sees that the gradients are not finite."""
+        """Called when a step without a closure is skipped, as its gradients are not finite."""
 
-    def _update(self, units: list[Unit], go: Tensor) -> None:
+    def _update(self, packs: list[Pack], go: Tensor) -> None:
         """Move the weights along the gradients in `.grad`, if the flag `go` is true."""
         raise NotImplementedError
 
@@ -279,13 +293,15 @@ class SparseOptimizer(Optimizer):
         """Draws are a function of the seed and of counters, so no generator has to be saved."""
         return np.random.default_rng([self.param_groups[0]["seed"], *counters])
 
-    def _join(self, params: Sequence[Tensor]) -> None:
-        """Give state to the parameters that have none."""
-        wanted = set(params)
+    def _join(self, params: Sequence[Tensor]) -> list[dict[str, Any]]:
+        """Give state to the parameters that have none. Returns the state of them all."""
+        wanted, states = set(map(id, params)), []
         for group in self.param_groups:
             for p in group["params"]:
-                if p in wanted:
-                    self._init_state(p, self.state[p], group)
+                if id(p) in wanted:
+                    states.append(self.state[p])
+                    self._init_state(p, states[-1], group)
+        return states
 
     def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
         state.setdefault("step", 0)
@@ -293,19 +309,23 @@ class SparseOptimizer(Optimizer):
             if key not in state:
                 state[key] = new_buffer(p)
 
-    def _units(self, moving: Sequence[Tensor] | None = None) -> list[Unit]:
+    def _plan(self, moving: Sequence[Tensor] | None = None) -> Plan:
         """Start the step of the given parameters, by default those that have a gradient."""
         if moving is None:
             moving = [p for p in self._params() if p.grad is not None]
-        self._join(moving)
-        for p in moving:
-            self.state[p]["step"] += 1
-        return moving_units(self.param_groups, self.state, set(moving))
+        states = self._join(moving)
+        for state in states:
+            state["step"] += 1
+        all_move = len(states) == len(self.state)
+        marks = fingerprint(self.param_groups, moving, states) if all_move else None
+        if marks is None or self._last_plan is None or marks != self._last_plan[0]:
+            self._last_plan = marks, Plan(moving_units(self.param_groups, self.state, set(moving)))
+        return self._last_plan[1]
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[dict[Tensor, Tensor]]:
         """Guard closure calls at other weights than the user's. Yields a copy of theirs."""
-        weights = {p: p.detach().clone() for p in self._params()}
+        weights = {p: p.detach().clone() for p in self._params() if not is_lazy(p)}
         states = {p: dict(state) for p, state in self.state.items()}
         masters = {p: state["master"].clone() for p, state in states.items() if "master" in state}
         try:
@@ -363,7 +383,11 @@ class SparseOptimizer(Optimizer):
         """The loss over all ranks, and whether all is finite, as a flag on the device."""
         params = self._params()
         value = None if loss is None else mean_loss(loss, params, group)
-        # A rank that acted alone on its own loss would drift from the others.
-        alone = torch.distributed.is_available() and torch.distributed.is_initialized()
-        counts = value is not None and (not alone or group or any(map(shard_group, params)))
-        return value, all_finite(self._gradients(), value if counts else None, params[0].device)
+        checked = value if self._ranks_share_the_loss(group) else None
+        may_compile = self.param_groups[0]["backend"] in ("auto", "cpu")
+        return value, all_finite(self._gradients(), checked, params[0].device, may_compile)
+
+    def _ranks_share_the_loss(self, group: Any) -> bool:
+        """If they do not, a rank that acted on its own loss would drift from the others."""
+        is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        return not is_distributed or bool(group) or any(map(shard_group, self._params()))

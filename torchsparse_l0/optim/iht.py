@@ -8,8 +8,7 @@ from torch import Tensor
 from .base import SparseOptimizer
 from .params.flat import new_buffer
 from .params.groups import Group, check_decay
-from .params.packs import Pack, packs_of
-from .params.units import Unit
+from .params.packs import Pack
 
 
 class IHTOptimizer(SparseOptimizer):
@@ -75,15 +74,15 @@ class IHTOptimizer(SparseOptimizer):
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        group["momentum"] = check_decay("momentum", group["momentum"])
+        group["momentum"] = check_decay("momentum", group["momentum"], group.get("max_momentum"))
 
     def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
         super()._init_state(p, state, group)
         if group["momentum"] and "momentum_buffer" not in state:
             state["momentum_buffer"] = new_buffer(p)
 
-    def _update(self, units: list[Unit], go: Tensor) -> None:
-        for pack in packs_of(units):
+    def _update(self, packs: list[Pack], go: Tensor) -> None:
+        for pack in packs:
             w, direction = weights_and_gradient(pack)
             if pack.group["momentum"]:
                 last = pack.read("momentum_buffer")

@@ -6,8 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .iht import threshold_step, weights_and_gradient
-from .params.packs import packs_of
-from .params.units import Unit
+from .params.packs import Pack
 from .variance import VarianceReduced
 
 
@@ -65,6 +64,6 @@ class SVRGHTOptimizer(VarianceReduced):
         own = {"weight_decay": weight_decay, "backend": backend, "snapshot_step": -1}
         super().__init__(params, defaults | own, writer, process_group)
 
-    def _update(self, units: list[Unit], go: Tensor) -> None:
-        for pack in packs_of(units):
+    def _update(self, packs: list[Pack], go: Tensor) -> None:
+        for pack in packs:
             threshold_step(pack, *weights_and_gradient(pack), go)

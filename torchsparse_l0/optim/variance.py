@@ -141,7 +141,7 @@ class VarianceReduced(SparseOptimizer):
             if p.grad is not None:
                 gradient.sub_(p.grad)
             p.grad = gradient.add_(self.state[p]["full_grad"]).to(p.dtype)
-        self._update(self._units(params), go)
+        self._update(self._plan(params).packs, go)
         return Taken(loss, value)
 
 

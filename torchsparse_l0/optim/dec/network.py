@@ -1,166 +1,195 @@
-"""DEC's step without a closure, on curvature learned from the history of gradients.
+"""The network mode: AdamW on the kept weights, and exchanges decided in blocks of k.
 
-The model of the Hessian is κ·D^½·C·D^½:
+With g the gradient, v̂ Adam's corrected mean of g², and m one vector of state, each step is
 
-- D is the running root mean square of each gradient, as in Adam;
-- C holds the correlations between gradients' changes, read from a small random sketch of them;
-- κ gives it the loss's units. An exchange moves a few weights far, so the next change in their
-  gradients is a secant that measures it.
+    where the weight is kept:   m ← β₁·m + (1 − β₁)·g
+                                w ← (1 − lr·weight_decay)·w − lr·m̂/√v̂           (AdamW)
+    where it is zero:           m ← (1 − leak)·((1 − lr·weight_decay)·m − lr·g/√v̂)
 
-Weights on the support take an Adam step. Every other weight has a shadow, which takes the same
-step against the pull of the model's curvature. It settles at a multiple of the Newton step, so it
-averages away the noise of mini-batches, and is as large as the weight would be if it entered.
-`best_support` then decides, block by block, who leaves and who enters.
+So m is the momentum of a kept weight, and the *shadow* of any other: the value that it would have
+reached, had it been allowed to move. The leak stands in for the curvature that would have stopped
+it. The diagonal of the Hessian is modelled as κ·√v̂, and leak = lr·pull·κ, so a shadow settles at
+1/pull times the Newton step. κ is measured by how hard the gradient pushes back on the weights that
+have just been exchanged.
+
+Every one to eight steps (see `round_length`), the weakest kept weights and the strongest shadows are dealt into blocks of k,
+and each block gets the best of its 2^k supports, as in the DEC paper (Yuan, Shen and Zheng, 2020).
+A block's Hessian has that diagonal. Its other entries come from how the signs of the candidates'
+last 29 gradients changed together. With k=2, the larger of two simply wins; a larger block
+can also notice that two candidates would do the same job. A shadow counts at 0.6 of its size, as the
+largest of many noisy ones is partly luck.
+
+The state is three copies of the weights: m, v, and 32 bits that hold those signs.
 """
 
-from functools import partial, reduce
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.common import (
-    SKETCH_ROWS,
-    Blocks,
-    History,
-    Layout,
-    Moments,
-    Settings,
-    stacks_of,
-    uploaded,
-    wide_dtype,
-)
+from ...kernels.common import KEPT, Layout, NetworkState, Rates, stacks_of, uploaded
 from ...ranks import top_mask, total
-from ..params.flat import is_plain, join_state, spread, state_dtype
-from ..params.packs import Pack
+from ..params.flat import State, is_plain, join_state, new_buffer, spread, state_dtype
+from ..params.groups import Group, is_dense
+from ..params.packs import Pack, Stack
+from ..params.shards import local
+from ..params.units import Unit
 from .slices import trade_slices
-from .working_sets import block_limit, round_length, working_sets
+from .working_sets import block_limit, working_sets
 
-SKETCH = tuple(f"sketch{i}" for i in range(SKETCH_ROWS))
-DENSE_BUFFERS = ("exp_avg", "exp_avg_sq")
-SPARSE_BUFFERS = ("shadow", "last_grad", "jump", *SKETCH)
+_VECTORS = ("exp_avg", "exp_avg_sq", "bits")
 
-# Shadows start at 1/_PULL times the Newton step, which explores, and tend to 1 times it.
-_PULL, _PULL_STEPS = 0.25, 4000
+# Choosing blocks costs more than the rest of a step, so a large budget exchanges only every eighth
+# step. A small one cannot wait: each of its weights matters, and a bad exchange that is not undone
+# at once can wreck a layer. It waits one step for each so many nonzeros.
+_LONGEST_ROUND, _NONZEROS_PER_STEP = 8, 256
+
+# The pull starts here, and is halfway to 1 after so many steps. Shadows that overshoot the Newton
+# step try out more supports early in a run, at the cost of exchanges that do not pay.
+_FIRST_PULL, _PULL_STEPS = 0.25, 4000
+
+# The share of κ's two sums that each measurement replaces. More follows the training sooner, and
+# is noisier.
+_SECANT_SHARE = 0.02
 
 
-def history_step(pack: Pack, rng: np.random.Generator, go: Tensor) -> None:
+def init_state(p: Tensor, state: State, group: Group) -> None:
+    """Add what this mode needs besides Adam's two moments."""
+    if "secant" not in state:
+        state["secant"] = local(p).new_zeros(2, dtype=state_dtype(p))
+    if is_dense(group):
+        if "bits" in state:  # the budget has been lifted, so the shadows go
+            state["exp_avg"].mul_(state.pop("bits") & KEPT)
+    elif "bits" not in state:
+        state["bits"] = new_buffer(p, torch.int32).copy_(p != 0)
+
+
+def restart(states: Iterable[State]) -> None:
+    """Make the next step a first one, after another mode has had the weights."""
+    for state in filter(None, states):
+        state["step"] = 0
+        for key in (*_VECTORS, "secant"):
+            if key in state:
+                state[key].zero_()
+
+
+def round_length(unit: Unit) -> int:
+    """The steps from one exchange to the next: 1, 2, 4 or 8, by the nonzeros that share a budget."""
+    steps = 1 if unit.lam else min(max(unit.keep // _NONZEROS_PER_STEP, 1), _LONGEST_ROUND)
+    return 1 << steps.bit_length() - 1
+
+
+def step(packs: list[Pack], go: Tensor) -> None:
     """Take the step if `go`, a flag on the device, is true."""
-    unit, lr, (beta1, beta2) = pack.unit, pack.unit.rate, pack.group["betas"]
-    step, is_adams = min(state["step"] for state in unit.states), unit.dense or unit.keep == 0
-    # A round's first step exchanges weights, and its second measures what that did.
-    rounds, turn = divmod(step - 1, round_length(unit))
-    numbers = Settings(
-        rate=lr / (1 - beta1**step),
-        correction=(1 - beta2**step) ** -0.5,
-        sign=0.0 if is_adams else 2.0 * rng.integers(2) - 1,
-        mean_share=1 - beta1,
-        square_share=1 - beta2,
-        shrink=1 - lr * pack.group["weight_decay"],
-        compare=float(turn < 2),
-        pull=1.0 if unit.lam else _PULL + (1 - _PULL) * step / (step + _PULL_STEPS),
-        lr=lr,
-        lam=unit.lam,
-    )
-    settings, kernels = _as_vector(numbers, pack), unit.kernels
-    if is_adams:
-        _adam_step(pack, settings, go)
-        return
-    # For each unit, the secant's two sums and the typical gradient, as of the step before.
-    leaders = [member.states[0] for member in pack.units]
-    learned = join_state(leaders, "secant", pack.everyone).view(-1, 3)
-    own = kernels.shadow_rates(learned, settings, bool(unit.lam))
-    compared = rounds * min(round_length(unit), 2) + min(turn + 1, 2)
-    keys = ("shadow", *DENSE_BUFFERS, "last_grad", "jump", SKETCH[compared % len(SKETCH)])
+    for pack in packs:
+        _step_pack(pack, go.to(pack.device))
+
+
+def _step_pack(pack: Pack, go: Tensor) -> None:
+    unit, keys = pack.unit, _VECTORS if "bits" in pack.states[0] else _VECTORS[:2]
     vectors = [pack.read(key) for key in keys]
-    vectors.append(torch.empty_like(vectors[0]))
-    w, sums = _move_shadows(pack, vectors, settings, go, own)
-    is_short = not (unit.lam or unit.structure or _is_full(pack, vectors[-1], sums[:, 3]))
-    if unit.structure:
-        w = pack.weights() if w is None else w
-        trade_slices(unit, History(w, w, *vectors), own[0, 2], not turn, go)
-    elif is_short or not turn:
-        w = pack.weights() if w is None else w
-        h = History(w, w, *vectors)  # the gradient is not needed again
-        if is_short:
-            kernels.meet_budget(h, _own_budgets(pack, h.merit), go)
-        if not turn and w.numel():
-            known = SKETCH if compared > 2 * len(SKETCH) else ()
-            sketch = [h.sketch if key == keys[-1] else pack.read(key) for key in known]
-            limits = [sum(map(block_limit, stack.units)) for stack in pack.stacks]
-            for members in working_sets(pack.stacks, limits, h.merit, pack.group["k"]):
-                blocks = Blocks(members, numbers.correction, own, _sizes(pack))
-                kernels.trade(h, blocks, sketch, bool(unit.lam), go)
-    whole_sizes = tuple(member.whole_size for member in pack.units)
-    kernels.learn(learned, total(sums, unit.shards), settings, go, whole_sizes)
-    spread(learned, [state["secant"] for state in leaders])
-    for key, vector in zip(keys, vectors, strict=False):
+    bits = vectors[2] if vectors[2:] else vectors[0].new_empty(0, dtype=torch.int32)
+    secants = join_state(pack.states, "secant", pack.everyone).view(-1, 2)
+    rates = _rates(pack, vectors[0].dtype)
+    state = NetworkState(vectors[0], vectors[1], bits, secants, rates, tuple(pack.sizes), go)
+    weights, sums = _adam_step(pack, state)
+    if not unit.dense:
+        due = [s for s in pack.stacks if pack.group["step"] % round_length(s.units[0]) == 0]
+        if due or not _is_full(pack, state, sums[:, 2]):
+            weights = pack.weights() if weights is None else weights
+            _change_support(pack, weights, state, sums[:, 2], due)
+        _learn_curvature(pack, secants, sums[:, :2])
+    for key, vector in zip(keys, vectors, strict=True):
         pack.write(key, vector)
-    if w is not None:
-        pack.store(w)
+    if weights is not None:
+        pack.store(weights)
 
 
-def _sizes(pack: Pack) -> tuple[int, ...]:
-    return tuple(unit.size for unit in pack.units)
+def _rates(pack: Pack, dtype: torch.dtype) -> Tensor:
+    """A row of `Rates` for each parameter. Each has its own age, as one may be unfrozen late."""
+    lr, lam, (beta1, beta2) = pack.unit.rate, pack.unit.lam, pack.group["betas"]
+    ages = [state["step"] for state in pack.states]
+    rows = {
+        age: Rates(
+            lr=0.0 if isinstance(lr, Tensor) else lr,
+            mean_share=1 - beta1,
+            square_share=1 - beta2,
+            mean_correction=1 / (1 - beta1**age),
+            root_correction=(1 - beta2**age) ** -0.5,
+            weight_decay=pack.group["weight_decay"],
+            pull=1.0 if lam else _FIRST_PULL + (1 - _FIRST_PULL) * age / (age + _PULL_STEPS),
+            lam=lam,
+        )
+        for age in set(ages)
+    }
+    on_host = torch.from_numpy(np.array([rows[age] for age in ages], float)).to(dtype)
+    table = uploaded(on_host, pack.device)
+    if isinstance(lr, Tensor):
+        table[:, 0].copy_(lr)
+    return table
 
 
-def _as_vector(numbers: Settings, pack: Pack) -> Tensor:
-    """Those that follow a tensor `lr` are on the device already."""
-    plain = [0.0 if isinstance(number, Tensor) else number for number in numbers]
-    dtype = reduce(torch.promote_types, {state_dtype(p) for p in pack.params})
-    vector = uploaded(torch.tensor(plain, dtype=dtype, device="cpu"), pack.device)
-    for place, number in enumerate(numbers):
-        if isinstance(number, Tensor):
-            vector[place].copy_(number)
-    return vector
-
-
-def _move_shadows(
-    pack: Pack, vectors: list[Tensor], settings: Tensor, go: Tensor, own: Tensor
-) -> tuple[Tensor | None, Tensor]:
-    """Returns the new weights, or None if they are in the parameters, and each unit's sums."""
-    kernels, grads = pack.unit.kernels, [p.grad for p in pack.params]
+def _adam_step(pack: Pack, state: NetworkState) -> tuple[Tensor | None, Tensor]:
+    """Returns the new weights, or None if they are in the parameters already, and the sums."""
+    kernels, dense, dtype = pack.unit.kernels, pack.unit.dense, state.average.dtype
+    grads = [p.grad for p in pack.params if p.grad is not None]
+    if not len(state.average):  # an empty shard
+        return None, state.average.new_zeros(len(pack.params), 3, dtype=torch.float64)
     # A CPU would spend a third of the step on joining and parting the parameters.
-    if hasattr(kernels, "shadow_step_apart") and all(
-        is_plain(t, settings.dtype) for t in (*pack.params, *grads)
-    ):
-        one_unit = len(own) < len(grads)
-        each = own.repeat(len(grads), 1) if one_unit else own
-        sums = kernels.shadow_step_apart(grads, pack.params, vectors, settings, go, each)
+    can_step_in_place = hasattr(kernels, "STEPS_IN_PLACE") and len(grads) == len(pack.params)
+    if can_step_in_place and all(is_plain(tensor, dtype) for tensor in (*pack.params, *grads)):
+        sums = kernels.adam_step(grads, pack.params, state, dense)
         torch.autograd.graph.increment_version(pack.params)
-        return None, sums.sum(0, keepdim=True) if one_unit else sums
-    w = pack.weights()
-    if not w.numel():  # an empty shard
-        return w, own.new_zeros(1, 4, dtype=wide_dtype(w.device))
-    h = History(pack.gradient(), w, *vectors)
-    return w, kernels.shadow_step(h, settings, go, own, _sizes(pack))
+        return None, sums
+    weights = pack.weights()
+    return weights, kernels.adam_step([pack.gradient()], [weights], state, dense)
 
 
-def _adam_step(pack: Pack, settings: Tensor, go: Tensor) -> None:
-    unit, whole_size = pack.unit, sum(member.whole_size for member in pack.units)
-    m = Moments(pack.gradient(), pack.weights(), *map(pack.read, DENSE_BUFFERS))
-    unit.kernels.adam_step(m, settings, go, partial(total, group=unit.shards), whole_size)
-    for key, vector in zip(DENSE_BUFFERS, m[2:], strict=True):
-        pack.write(key, vector)
-    pack.store(m.weight if unit.keep else m.weight.mul_(~go))
+def _learn_curvature(pack: Pack, secants: Tensor, sums: Tensor) -> None:
+    """Take the step's secants into the running sums. The parameters of one unit share theirs."""
+    if len(pack.units) < len(pack.params):
+        sums = sums.sum(0, keepdim=True)
+    sums = total(sums.contiguous(), pack.unit.shards) if pack.unit.shards else sums
+    secants.addcmul_(sums.sub(secants, alpha=_SECANT_SHARE), sums[:, 1:].sign())
+    spread(secants, [state["secant"] for state in pack.states])
 
 
-def _is_full(pack: Pack, merit: Tensor, counts: Tensor) -> bool:
-    """Whether the host knows that each row has exactly its budget. `counts` is for each unit."""
-    if not merit.is_cpu or pack.unit.split:  # a GPU would make us wait
+def _change_support(
+    pack: Pack, weights: Tensor, state: NetworkState, counts: Tensor, due: list[Stack]
+) -> None:
+    """Meet the budget, and then exchange weights in the stacks that are due."""
+    unit, kernels = pack.unit, pack.unit.kernels
+    merit = kernels.merits(weights, state) if len(weights) else weights
+    if unit.structure:
+        return trade_slices(unit, weights, state, merit, bool(due))
+    if not (unit.lam or _is_full(pack, state, counts)):
+        layout = _local_layout(pack, merit)
+        if len(weights):
+            kernels.meet_budget(weights, state, merit, layout)
+    if due and unit.keep and len(weights):
+        limits = [sum(map(block_limit, stack.units)) for stack in due]
+        for blocks in working_sets(due, limits, merit, pack.group["k"]):
+            kernels.trade(weights, state, blocks, bool(unit.lam))
+
+
+def _is_full(pack: Pack, state: NetworkState, counts: Tensor) -> bool:
+    """Whether the host knows that each row has exactly its budget. `counts` is by parameter."""
+    if not counts.is_cpu or pack.unit.split:  # a GPU would make us wait
         return False
-    if counts.tolist() != [unit.keep * unit.shape[0] for unit in pack.units]:
+    found = counts.tolist() if len(pack.units) == len(counts) else [float(counts.sum())]
+    if found != [unit.keep * unit.shape[0] for unit in pack.units]:
         return False
     if all(unit.shape[0] == 1 for unit in pack.units):
         return True
-    stacks = zip(stacks_of(merit, pack.layout), pack.layout, strict=True)
-    return all(((stack < 0).sum(1) == rows.keep).all() for stack, rows in stacks)
+    stacks = zip(stacks_of(state.bits & KEPT, pack.layout), pack.layout, strict=True)
+    return all((stack.sum(1, dtype=torch.int32) == rows.keep).all() for stack, rows in stacks)
 
 
-def _own_budgets(pack: Pack, merit: Tensor) -> Layout:
-    """Shards divide a budget by their shares of the best merits overall."""
+def _local_layout(pack: Pack, merit: Tensor) -> Layout:
+    """The budgets of this rank. Shards divide one by their shares of the best merits overall."""
     unit = pack.unit
-    if not unit.split:
+    if not unit.split or not unit.keep:
         return pack.layout
     keep = int(top_mask(merit, unit.keep, unit.sizes, unit.shards).sum())
     return (pack.layout[0]._replace(keep=keep),)

@@ -1,53 +1,61 @@
-"""Block decomposition as an optimizer."""
+"""`DECOptimizer`: its settings, and the handing of each step to one of its three modes."""
 
-import math
-from collections.abc import Callable
+import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ...checks import check_choice, check_number
+from ...checks import check_number
 from ...ops import check_block_size
 from ..base import NonFinite, SparseOptimizer, Taken
-from ..params.flat import new_buffer, state_dtype
-from ..params.groups import Group, check_decay, is_dense, structure_of
-from ..params.packs import packs_of
-from ..params.shards import is_dtensor, local
+from ..params.groups import Group, check_decay
+from ..params.shards import is_dtensor
 from ..params.units import Unit, units_of
 from ..runtime.closures import Closure
-from . import network
-from .closure import batches, descent
-from .closure.batches import Rehearsal
-from .closure.point import ClosurePoint, gradients
-from .linear import driver
-from .working_sets import round_length
+from . import closure as closure_mode
+from . import linear, migration, network
+from .closure.point import gradients
+from .mode import FINDINGS, Choice, check_request, choose
 
-_LEARNED = descent.LEARNED | batches.EVIDENCE
+_FINDINGS = FINDINGS | closure_mode.FINDINGS
+
+# Steps in a row with a gradient that is not finite, after which the linear mode blames the point
+# that it is trying. Fewer would let one bad batch undo a good step, and more would waste steps.
+_OVERFLOWS = 3
 
 
 class DECOptimizer(SparseOptimizer):
-    """Trains sparse weights by solving small blocks of them exactly, over all 2^k supports.
+    """Trains sparse weights by block decomposition (DEC): it solves small blocks of them exactly,
+    over all 2^k supports. The budget holds after every step.
 
-    `step()` learns the curvature from past gradients. On a network it trains as AdamW does. With
-    up to 128 free weights in a linear model, it explores instead: it measures the Hessian by where
-    it steps, searches that as `solve` does, and comes to rest.
+    A step is taken in one of three modes. `opt.mode` names the one that is running, and `repr(opt)`
+    says why. If it changes during a run, a warning gives the cause.
 
-    `step(closure)` measures the curvature on the closure, and moves only if the closure's loss
-    falls. There and while it explores, it chooses its own step length, so `lr` matters only in
-    that 0 holds a group still.
+    - "linear", for a linear model with any smooth convex loss. It learns the Hessian B from the
+      loop's gradients g, and tries w ← argmin gᵀ(x − w) + ½(x − w)ᵀB(x − w) over the x within the
+      budget. It keeps the best point, and on full batches it comes to rest there.
+    - "network", for anything else. Kept weights take AdamW's step, w ← w − lr·m̂/√v̂. Every other
+      weight has a shadow that takes the step in its place, and every few steps, blocks of k weak
+      weights and strong shadows get their best supports.
+    - "closure", for `step(closure)` on all the data. It measures B on the closure, takes the same
+      argmin as the linear mode, and moves only if the closure's loss falls.
+
+    The linear and closure modes choose their own step length, so there `lr` matters only in that 0
+    holds a group still.
 
     Args:
         k: The size of a block.
-        theta: With a closure, the least damping of a step, relative to the Hessian's diagonal.
-        seed: Of the random part of the working sets. The global random state is not used.
-        curvature: What a step does with a closure. "closure" calls it again to measure the
-            curvature. "history" calls it once, and goes on as `step()`. "auto" takes "history"
-            under Lightning, with a `structure`, and if each step sees another batch.
-        explore: False keeps to Adam's steps however few the free weights are.
+        mode: "auto" takes "closure" if `step` gets a closure that sees the same data each time.
+            Otherwise it takes "linear" for one layer with up to 2,500 nonzeros among up to 131,072
+            weights, and else "network". A mode that is named is never left.
+        theta: In the closure mode, the least damping of a step, relative to the Hessian's diagonal.
+        seed: Of the random part of the search. The global random state is not used.
         lr, betas: As in `torch.optim.AdamW`.
-        weight_decay: Decoupled, as in AdamW, in Adam's steps. Where the optimizer chooses its own
-            step length, it is a penalty of ½·weight_decay·‖w‖².
+        weight_decay: Decoupled, as in AdamW, in the network mode. In the other two, it is a penalty
+            of ½·weight_decay·‖w‖².
+        curvature, explore: Older ways to narrow the choice of "auto". `curvature="closure"` takes
+            the closure mode for every closure, and `"history"` for none. `explore=False` rules out
+            the linear mode.
         params, s, lam, sparsity, pattern, scope, structure, ramp, backend, writer, process_group:
             As in `IHTOptimizer`.
 
@@ -58,19 +66,23 @@ class DECOptimizer(SparseOptimizer):
         ...     opt.zero_grad()
         ...     (w - y).square().sum().backward()
         ...     opt.step()
-        >>> w.detach().round(decimals=2)
-        tensor([0., 4., 0.])
+        >>> opt.mode, w.detach().round(decimals=2)
+        ('linear', tensor([0., 4., 0.]))
     """
 
-    _driver: driver.Driver | None = None
-    _buffers = network.DENSE_BUFFERS
+    # Every mode has the same buffers, since a distributed checkpoint is loaded into the state of
+    # an optimizer that has not chosen its mode yet.
+    _buffers = ("exp_avg", "exp_avg_sq")
     _added_settings = {
         **SparseOptimizer._added_settings,
-        **_LEARNED,
+        **_FINDINGS,
         "betas": (0.9, 0.999),
+        "mode": "auto",
         "curvature": "auto",
         "explore": True,
     }
+    _overflows = 0
+    _logged: Choice | None = None
 
     def __init__(
         self,
@@ -86,6 +98,7 @@ class DECOptimizer(SparseOptimizer):
         theta: float = 1e-4,
         seed: int = 0,
         ramp: int = 0,
+        mode: str = "auto",
         curvature: str = "auto",
         explore: bool = True,
         betas: tuple[float, float] = (0.9, 0.999),
@@ -95,160 +108,144 @@ class DECOptimizer(SparseOptimizer):
         process_group: Any = None,
         structure: str | None = None,
     ) -> None:
-        budget = {
-            "s": s,
-            "lam": lam,
-            "sparsity": sparsity,
-            "pattern": pattern,
-            "structure": structure,
-        }
-        own: Group = {"k": k, "theta": theta, "seed": seed, "curvature": curvature, **_LEARNED}
-        own |= {
-            "explore": explore,
-            "betas": betas,
-            "weight_decay": weight_decay,
-            "backend": backend,
-        }
-        defaults = {"method": "DECOptimizer", "lr": lr, **budget, "scope": scope, "ramp": ramp}
-        super().__init__(params, defaults | own, writer, process_group)
+        defaults: Group = {"method": "DECOptimizer", "lr": lr, "k": k, "theta": theta, "seed": seed}
+        defaults |= {"s": s, "lam": lam, "sparsity": sparsity, "pattern": pattern}
+        defaults |= {"structure": structure, "scope": scope, "ramp": ramp}
+        defaults |= {"mode": mode, "curvature": curvature, "explore": explore}
+        defaults |= {"betas": betas, "weight_decay": weight_decay, "backend": backend}
+        super().__init__(params, defaults | _FINDINGS, writer, process_group)
+
+    @property
+    def mode(self) -> str | None:
+        """The mode of the last step: "linear", "network" or "closure". None before the first."""
+        return self.param_groups[0]["running"]
+
+    def __repr__(self) -> str:
+        name, rest = super().__repr__().split("\n", 1)
+        reason = self.param_groups[0]["reason"]
+        said = f"{self.mode} mode, because {reason}" if self.mode else "no mode chosen yet"
+        return f"{name}{said}\n{rest}"
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         group["k"] = check_block_size(group["k"])
         group["theta"] = check_number("theta", group["theta"])
-        check_choice("curvature", group["curvature"], ("auto", "closure", "history"))
-        if len({g["curvature"] for g in self.param_groups}) > 1:
-            raise ValueError("curvature must be the same in all groups, as they share one closure.")
-        if group["curvature"] == "closure" and any(map(structure_of, self.param_groups)):
-            raise ValueError(
-                "structure needs the curvature from past gradients, not curvature='closure'."
-            )
-        if not isinstance(group["explore"], bool):
-            raise TypeError(f"explore must be True or False, but it is {group['explore']!r}.")
+        check_request(group, self.param_groups)
         betas = group["betas"]
         if not isinstance(betas, tuple | list) or len(betas) != 2:
             raise TypeError(f"betas must be a pair such as (0.9, 0.999), but it is {betas!r}.")
-        group["betas"] = (check_decay("betas[0]", betas[0]), check_decay("betas[1]", betas[1]))
+        first = check_decay("betas[0]", betas[0], group.get("max_momentum"))
+        group["betas"] = (first, check_decay("betas[1]", betas[1]))
 
     def _init_state(self, p: Tensor, state: dict[str, Any], group: Group) -> None:
         super()._init_state(p, state, group)
-        if not is_dense(group) and "secant" not in state:
-            state.update({key: new_buffer(p) for key in network.SPARSE_BUFFERS})
-            state["secant"] = local(p).new_zeros(3, dtype=state_dtype(p))
+        network.init_state(p, state, group)
 
-    def _search(self, units: list[Unit], go: Tensor) -> bool:
-        """Offer the step to the search on learned curvature. Returns whether it took it."""
-        if not driver.may_serve(units):
-            return False
-        self._driver = self._driver or driver.Driver()
-        return self._driver.step(units, self.param_groups[0]["seed"], go)
+    def _upgraded(self, p: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+        return migration.to_format_3(p, state)
 
-    def _units_in_use(self, uses: Callable[[Tensor], bool]) -> list[Unit]:
-        """The units of the parameters that have state and pass the test, outside a step."""
+    def _step_without_closure(self, loss: Any, ranks: Any) -> Taken | None:
+        if self.param_groups[0]["mode"] == "closure":
+            raise TypeError(
+                "mode='closure' needs step(closure), but step() was given none. For a plain loop, "
+                "use mode='auto'."
+            )
+        return self._plain_step(loss, ranks, None)
+
+    def _step_with_closure(self, closure: Closure) -> Taken | None:
+        if (choice := choose(self.param_groups, closure)).mode == "closure":
+            if taken := self._closure_step(closure):
+                self._announce(choice)
+                return taken
+            loss = closure()  # it turned out to see batches, and the weights may have been reset
+        else:
+            loss = closure(fresh=False)
+        if self._has_skipped_its_batch(loss):
+            return None
+        return self._plain_step(loss, closure.group, closure)
+
+    def _plain_step(self, loss: Any, ranks: Any, closure: Closure | None) -> Taken:
+        """A step of the linear or the network mode, on the gradients in `.grad`."""
+        try:
+            value, go = self._verdict(loss, ranks, self._scaler_verdict())
+        except NonFinite:
+            self._skip()
+            raise
+        choice = choose(self.param_groups, closure)
+        if choice.mode == "linear" and not go:
+            self._skip()
+            return Taken(loss, value)
+        self._announce(choice)
+        if choice.mode == "network":
+            network.step(self._plan().packs, go)
+        else:
+            self._overflows, first = 0, self.param_groups[0]
+            shared = value if self._ranks_share_the_loss(ranks) else None
+            first["not_linear"] = linear.step(self._plan().units, shared, first)
+        return Taken(loss, value)
+
+    def _closure_step(self, closure: Closure) -> Taken | None:
+        """A step of the closure mode, or None if the closure turns out to see batches."""
+        if any(map(is_dtensor, closure.params)):
+            raise NotImplementedError(
+                "The closure mode cannot measure curvature on FSDP2 (DTensor) weights. Call step() "
+                "without a closure, or set mode='network'."
+            )
+        loss = closure(backward=False)
+        found = gradients(closure, loss, closure.params, keep_graph=True)
+        grads = dict(zip(closure.params, found, strict=True))
+        _set_gradients(grads)
+        self._checked_loss(loss, closure.group)
+        used = [p for p in closure.params if self._anywhere(grads[p] is not None, closure.group)]
+        first = self.param_groups[0]
+        with self._undone_on_error():
+            units, rng = self._plan(used).units, self._rng(first["step"])
+            taken = closure_mode.step(closure, units, loss, grads, first, rng)
+        _set_gradients(grads)
+        if taken is None:
+            network.restart(self.state.values())
+        return taken
+
+    def _announce(self, choice: Choice) -> None:
+        """Record the mode of this step, log it if it is news, and warn if it is a change."""
+        first = self.param_groups[0]
+        if first["running"] not in (None, choice.mode):
+            message = (
+                f"DECOptimizer changes from the {first['running']} mode to the {choice.mode} mode, "
+                f"because {choice.reason}. Pass mode= to keep to one."
+            )
+            if message not in self._said:
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                self._said |= {message}
+            if first["running"] == "linear":
+                linear.forget(self.state.values())
+                network.restart(self.state.values())
+        first["running"], first["reason"] = choice
+        if choice != self._logged and hasattr(self.writer, "add_text"):
+            self.writer.add_text("l0/mode", "{}, because {}".format(*choice), first["step"] + 1)
+            self._logged = choice
+
+    def _skip(self) -> None:
+        self._overflows += 1
+        if self._overflows % _OVERFLOWS == 0 and self.mode == "linear":
+            linear.retreat(self._units_at_rest(), overflowed=True)
+
+    def _settle(self) -> None:
+        if self.mode == "linear":
+            linear.retreat(self._units_at_rest(), overflowed=False)
+        super()._settle()
+
+    def _units_at_rest(self) -> list[Unit]:
+        """The units of the parameters that are being trained, outside a step."""
         return [
             unit
             for group in self.param_groups
             for unit in units_of(
-                [p for p in group["params"] if self.state.get(p) and uses(p)], group, self.state
+                [p for p in group["params"] if self.state.get(p) and p.requires_grad],
+                group,
+                self.state,
             )
         ]
-
-    def _skip(self) -> None:
-        self._search(self._units_in_use(lambda p: p.grad is not None), torch.tensor(False))
-
-    def _settle(self) -> None:
-        units = self._units_in_use(lambda p: p.requires_grad)
-        if driver.may_serve(units):
-            self._driver = self._driver or driver.Driver()
-            self._driver.settle(units, self.param_groups[0]["seed"])
-        super()._settle()
-
-    def _update(self, units: list[Unit], go: Tensor) -> None:
-        if self._search(units, go):
-            return
-        rng = self._rng(self.param_groups[0]["step"])
-        for pack in packs_of(units, round_length):
-            network.history_step(pack, rng, go.to(pack.device))
-
-    def _step_with_closure(self, closure: Closure) -> Taken | None:
-        first = self.param_groups[0]
-        on_batches = first["on_batches"] or closure.is_lightnings
-        on_batches |= any(map(structure_of, self.param_groups))
-        if first["curvature"] == "history" or (first["curvature"] == "auto" and on_batches):
-            return super()._step_with_closure(closure)
-        if any(map(is_dtensor, closure.params)):
-            raise NotImplementedError(
-                "DECOptimizer cannot measure curvature on a closure with FSDP2 (DTensor) weights. "
-                "Call step() without a closure, or set curvature='history'."
-            )
-        loss = closure(backward=False)
-        grads = dict(
-            zip(closure.params, gradients(closure, loss, closure.params, True), strict=True)
-        )
-        _set_gradients(grads)
-        self._checked_loss(loss, closure.group)
-        used = [p for p in closure.params if self._anywhere(grads[p] is not None, closure.group)]
-        with self._undone_on_error():
-            taken = self._measured_step(closure, self._units(used), loss, grads)
-        _set_gradients(grads)
-        return taken
-
-    def _measured_step(
-        self, closure: Closure, units: list[Unit], loss: Any, grads: dict[Tensor, Any]
-    ) -> Taken:
-        """The rest of a step whose first call of the closure gave `loss` and `grads`."""
-        first, found = self.param_groups[0], batches.checksum(closure.params)
-        judging = first["curvature"] == "auto" and bool(units)
-        rehearsed = Rehearsal.weights(units) if judging else None
-        trimmed = [unit for unit in units if (unit.weights().count_nonzero(1) > unit.keep).any()]
-        for unit in trimmed:
-            unit.project()
-        if not any(unit.lr for unit in units) and rehearsed is None:
-            return Taken(loss, None)
-        point = ClosurePoint(closure, [unit for unit in units if unit.lr] or units)
-        point.adopt(loss, [grads[p] for p in point.params])
-        before = point.loss
-        if trimmed:
-            point.evaluate()
-        if not (math.isfinite(point.loss) and point.gradient.isfinite().all()):
-            raise NonFinite(loss)
-        returned = point.returned.detach() if isinstance(loss, Tensor) else point.returned
-        evidence = batches.weigh(first, point, before, found) if judging else {}
-        rehearsal = None
-        if rehearsed is not None and Rehearsal.goes_on(units, evidence["doubt"]):
-            rehearsal = Rehearsal(ClosurePoint(closure, units), rehearsed)
-            evidence["on_batches"] |= rehearsal.contradicts(before)
-            rehearsal = rehearsal if rehearsal.is_finite else None
-        if evidence.get("on_batches"):
-            self._turn_to_history(closure, units, rehearsal)
-            first.update(evidence)
-            return Taken(loss.detach() if isinstance(loss, Tensor) else loss, torch.tensor(before))
-        start = point.loss
-        if any(unit.lr for unit in units):
-            descent.descend(point, first, self._rng(first["step"]))
-        if rehearsal is not None:
-            rehearsal.step(lambda: self._update(units, torch.tensor(True)))
-        elif judging:
-            for state in self.state.values():
-                batches.forget_history(state, restart=False)
-        if judging:
-            ended = (start, point.loss, batches.checksum(closure.params))
-            first.update(evidence, last_step=ended)
-        logged = torch.tensor(point.loss + point.ridge(point.w), dtype=torch.float64)
-        return Taken(returned, logged, is_new=True)
-
-    def _turn_to_history(
-        self, closure: Closure, units: list[Unit], rehearsal: Rehearsal | None
-    ) -> None:
-        """Take the plain loop's step: on from the rehearsal, or else afresh from these weights."""
-        if rehearsal is None:
-            rehearsal = Rehearsal(ClosurePoint(closure, units), [unit.weights() for unit in units])
-            for unit in units:
-                for state in unit.states:
-                    batches.forget_history(state, restart=True)
-        rehearsal.take_over()
-        if rehearsal.is_finite:
-            self._update(units, torch.tensor(True))
 
 
 def _set_gradients(grads: dict[Tensor, Any]) -> None:

@@ -38,6 +38,7 @@ class Moves(NamedTuple):
     k: int
     rng: np.random.Generator
     noise: float  # a smaller fall in the objective is no improvement
+    growth: int  # the most weights that one search adds to a row
 
 
 class PoolModel:
@@ -55,7 +56,7 @@ class PoolModel:
         moves: Moves,
         flat: float,
     ) -> None:
-        self.rows, (self.kernels, self.k, self.rng, self.noise) = rows, moves
+        self.rows, (self.kernels, self.k, self.rng, self.noise, self.growth) = rows, moves
         bend = hessian.diagonal().abs()
         self.scale = torch.where(bend > 0, bend, flat).sqrt()
         self.start, self.slope = w * self.scale, gradient.to(hessian) / self.scale
@@ -115,23 +116,19 @@ class PoolModel:
                 scout, held = best, most
         return best, scout
 
-    def neighbours(self, inside: np.ndarray, count: int) -> list[np.ndarray]:
-        """The best supports that one more weight or one exchange gives, improvements or not."""
-        moves = []
+    def promise(self, inside: np.ndarray) -> np.ndarray:
+        """For each weight outside the support, what it would gain over what its place would cost.
+
+        The place is the cheapest for it: that of a weight in its row, or an empty one.
+        """
+        ratios = np.zeros(len(inside))
         for row in self.rows:
             others, held = inside.copy(), np.flatnonzero(inside[row.members])
             others[row.members] = False
             cost, gain = self._row_model(row, others).scan(held)
-            slots, price = np.append(held, -1), row.lam if len(held) < row.keep else np.inf
-            change = np.where(gain > 0, np.append(cost, price)[:, None] - gain, np.inf)
-            for flat in np.argsort(change, axis=None, kind="stable")[:count]:
-                slot, column = divmod(flat, change.shape[1])
-                support = inside.copy()
-                support[row.members[slots[slot : slot + 1][slots[slot : slot + 1] >= 0]]] = False
-                support[row.members[column]] = True
-                moves.append((change[slot, column], support))
-        moves.sort(key=lambda move: move[0])
-        return [support for change, support in moves[:count] if np.isfinite(change)]
+            cost = np.append(cost, row.lam if len(held) < row.keep else np.inf)
+            ratios[row.members] = (gain.clip(0) / (cost[:, None] + self.noise + 1e-200)).max(0)
+        return ratios * ~inside
 
     def _row_model(self, row: Row, others: np.ndarray) -> QuadraticModel:
         """One row's Schur complement, in which the other rows' weights refit."""
@@ -142,7 +139,7 @@ class PoolModel:
 
     def _exchange(self, row: Row, held: np.ndarray, others: np.ndarray, wander: bool) -> np.ndarray:
         model, k = self._row_model(row, others), self.k
-        slots, free = min(row.keep, len(row.members), len(held) + k), 0 * model.copies
+        slots, free = min(row.keep, len(row.members), len(held) + self.growth), 0 * model.copies
         tolerance = self.noise + 1e-14 * float(model.corr @ model.corr)
         start, rules = (
             model.places(held[:slots], slots)[None],

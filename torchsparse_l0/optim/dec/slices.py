@@ -1,13 +1,16 @@
-"""DEC's exchanges without a closure, where the budget counts whole inputs or outputs.
+"""The network mode's exchanges where the budget counts whole inputs or outputs.
 
-A slice's merit is the sum of its weights' squared merits, which is about what it gains the loss.
-The model leaves out the correlations between slices, so a block's best pattern is its largest.
+A slice is all of a weight that belongs to one input or output. Its merit is the sum of its weights'
+merits, which is proportional to what it gains the loss. The model leaves out the
+correlations between slices, so the best support of a block is simply its largest merits.
 """
 
 import torch
 from torch import Tensor
 
-from ...kernels.common import History
+from ...kernels.common import JUST_MOVED, NetworkState
+from ...kernels.reference.adam import price_factors
+from ...kernels.reference.trade import set_support
 from ..params.units import Unit
 
 
@@ -19,20 +22,18 @@ def _largest(merit: Tensor, count: int, unit: Unit) -> Tensor:
     return out[0] > 0
 
 
-def trade_slices(unit: Unit, h: History, factor: Tensor, exchanges: bool, go: Tensor) -> None:
-    """Meet the budget, and if it `exchanges`, let up to half a block of slices leave and enter.
-
-    Under a price, `factor` turns a merit into multiples of it.
-    """
-    is_in, half = unit.slice_sums(h.merit < 0) > 0, max(unit.group["k"] // 2, 1) * exchanges
-    merit = unit.slice_sums(h.merit.square()).clamp(min=torch.finfo(h.merit.dtype).tiny)
+def trade_slices(
+    unit: Unit, weights: Tensor, state: NetworkState, merits: Tensor, exchanges: bool
+) -> None:
+    """Meet the budget, and if it `exchanges`, let up to k/2 slices leave and as many enter."""
+    is_in, half = unit.slice_sums(merits < 0) > 0, max(unit.group["k"] // 2, 1) * exchanges
+    merit = unit.slice_sums(merits.abs()).clamp(min=torch.finfo(merits.dtype).tiny)
     if unit.lam:
-        pays = 0.5 * factor * merit > 1
+        pays = 0.5 * price_factors(state)[0] * merit > 1
         leaves = _largest((is_in & ~pays) / merit, half, unit)
         stays = (is_in & ~leaves) | _largest((pays & ~is_in) * merit, half, unit)
     else:
         is_safe = _largest(merit * is_in, unit.keep - half, unit)
         stays = _largest(merit.masked_fill(is_safe, torch.inf), unit.keep, unit)
-    after = torch.where(go, unit.mask_slices(h.shadow.clone(), stays), h.weight)
-    h.jump.add_(after - h.weight)
-    h.weight.copy_(after)
+    wanted = unit.mask_slices(torch.ones_like(merits, dtype=torch.bool), stays)
+    set_support(weights, state, wanted, JUST_MOVED)

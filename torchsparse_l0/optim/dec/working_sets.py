@@ -9,20 +9,13 @@ from ...kernels.common import Picks
 from ..params.packs import Stack
 from ..params.units import Unit
 
-_LONG_ROW, _ROUND = 1 << 14, 4
-
-
-def round_length(unit: Unit) -> int:
-    """Steps from one exchange to the next.
-
-    In a large tensor, choosing blocks costs more than the rest of a step, and shadows move too
-    little in one step to need it so often.
-    """
-    return _ROUND if unit.length >= _LONG_ROW and not (unit.lam or unit.dense) else 1
-
 
 def block_limit(unit: Unit) -> int:
-    """Blocks a step that keep their cost near that of a pass over the weights."""
+    """The most blocks in one exchange. More let the support change faster, and cost more time.
+
+    These keep the cost near that of a pass over the weights: one block for 8,192 weights, more in
+    a small tensor, where the overhead of a call dominates, and one for each row if that is cheap.
+    """
     rows, size = unit.shape[0], unit.size
     return max(8, min(128, size // 2048), size // 8192, min(rows, max(1024, size // 128)))
 

@@ -18,15 +18,15 @@ def state_dtype(p: Tensor) -> torch.dtype:
     return torch.float64 if p.dtype == torch.float64 else torch.float32
 
 
-def new_buffer(p: Tensor) -> Tensor:
-    return torch.zeros_like(p, dtype=state_dtype(p), memory_format=torch.contiguous_format)
+def new_buffer(p: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return torch.zeros_like(p, dtype=dtype or state_dtype(p), memory_format=torch.contiguous_format)
 
 
 def join(tensors: Sequence[Any]) -> Tensor:
-    """The tensors end to end, in at least float32. A single one is not copied if it need not be."""
+    """The tensors end to end, floats in at least float32. A single one is copied only if need be."""
     parts = [local(t).reshape(-1) for t in tensors]
     whole = parts[0].detach() if len(parts) == 1 else torch.cat(parts)
-    return whole.to(state_dtype(whole)).contiguous()
+    return (whole.to(state_dtype(whole)) if whole.is_floating_point() else whole).contiguous()
 
 
 def spread(whole: Tensor, tensors: Sequence[Any]) -> None:

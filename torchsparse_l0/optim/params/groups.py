@@ -1,9 +1,11 @@
 """The settings of a parameter group: how they are filled in, checked, and read as a budget."""
 
+import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ...backends import select_kernels
 from ...budgets import BUDGETS, check_budget, check_one_budget, check_structure
@@ -22,7 +24,7 @@ def complete(group: Group, defaults: Group) -> Group:
 
 
 def is_dense(group: Group) -> bool:
-    return all(group[name] is None for name in BUDGETS)
+    return group["s"] is group["lam"] is group["sparsity"] is group["pattern"] is None
 
 
 def structure_of(group: Group) -> str | None:
@@ -35,8 +37,10 @@ def is_on_gpu(setting: Any) -> bool:
 
 def check_group(group: Group) -> None:
     """Check the settings, and turn them into plain Python values, which any loader accepts."""
-    if not isinstance(group["lr"], Tensor):
-        group["lr"] = check_number("lr", group["lr"])
+    if not isinstance(lr := group["lr"], Tensor):
+        # A scheduler, which leaves `initial_lr` in the group, may overshoot zero at its end.
+        overshoots = "initial_lr" in group and isinstance(lr, numbers.Real) and lr < 0
+        group["lr"] = -check_number("lr", -lr) if overshoots else check_number("lr", lr)
     check_choice("scope", group["scope"], ("tensor", "row", "global"))
     group["ramp"] = check_count("ramp", group["ramp"])
     group["weight_decay"] = check_number("weight_decay", group["weight_decay"])
@@ -49,7 +53,8 @@ def check_group(group: Group) -> None:
             )
     if not is_dense(group):
         name = check_one_budget(**{name: group[name] for name in BUDGETS})
-        group[name] = check_budget(name, group[name], [p.shape for p in group["params"]])
+        shapes = [p.shape for p in group["params"] if not is_lazy(p)] if name == "pattern" else []
+        group[name] = check_budget(name, group[name], shapes)
         if group["scope"] == "global" and len({p.device for p in group["params"]}) > 1:
             raise ValueError("scope='global' needs all of the group's parameters on one device.")
         check_structure(group["structure"], group["scope"], group["pattern"])
@@ -58,9 +63,14 @@ def check_group(group: Group) -> None:
     check_sharding(group["params"], group["scope"], group["pattern"])
 
 
-def check_decay(name: str, value: Any) -> float:
-    """The share of a running average that outlasts a step."""
+def check_decay(name: str, value: Any, top_of_cycle: float | None = None) -> float:
+    """The share of a running average that outlasts a step.
+
+    A scheduler that cycles the momentum may overshoot the top of its cycle at its end.
+    """
     number = check_number(name, value)
+    if number >= 1 and top_of_cycle is not None:
+        number = float(top_of_cycle)
     if number >= 1:
         raise ValueError(f"{name}={value} is not valid; {name} must be less than 1.")
     return number

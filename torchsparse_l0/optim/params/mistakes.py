@@ -4,8 +4,11 @@ import warnings
 from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 
+from torch.nn.parameter import is_lazy
+
 from ...budgets import kept
 from .groups import Group, is_dense, names_in
+from .shards import local
 
 # Settings of this library's optimizers and of torch's. Schedulers and trainers add keys of their
 # own to groups, so a key that resembles none of these passes.
@@ -22,7 +25,7 @@ _SETTINGS = (
         "weight_decay",
         "backend",
     ),
-    *("k", "theta", "seed", "curvature", "explore", "betas", "momentum", "blocks"),
+    *("k", "theta", "seed", "mode", "curvature", "explore", "betas", "momentum", "blocks"),
     *("eps", "amsgrad", "nesterov", "dampening", "maximize"),
 )
 _SYNONYMS = {"lambda": "lam", "lmbda": "lam", "learning_rate": "lr", "wd": "weight_decay"}
@@ -62,7 +65,8 @@ def warn_of_vectors(groups: Sequence[Group], inherited: Sequence[bool]) -> None:
     `inherited` says which groups have the constructor's budget. A group of vectors alone that
     names its own budget is taken to be deliberate.
     """
-    if all(p.dim() < 2 for group in groups for p in group["params"]):
+    params = [p for group in groups for p in group["params"]]
+    if any(map(is_lazy, params)) or all(p.dim() < 2 for p in params):
         return
     pruned = []
     for number, (group, default) in enumerate(zip(groups, inherited, strict=True)):
@@ -82,3 +86,16 @@ def warn_of_vectors(groups: Sequence[Group], inherited: Sequence[bool]) -> None:
             "model.parameters(). To prune them, give them a group with its own budget.",
             stacklevel=4,
         )
+
+
+def empty_row_hint(groups: Sequence[Group]) -> str:
+    """A sentence for the warning about a step that was not finite, if a budget may be the cause."""
+    for number, group in enumerate(groups):
+        for name, p in zip(names_in(group, number), group["params"], strict=True):
+            is_pruned = group["step"] and not (is_dense(group) or is_lazy(p))
+            if is_pruned and p.dim() > 1 and not local(p).flatten(1).any(1).all():
+                return (
+                    f" The budget has emptied a row of {name}; if a parametrisation such as "
+                    "weight_norm divides by that row's norm, this is the cause."
+                )
+    return ""

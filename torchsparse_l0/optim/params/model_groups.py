@@ -1,27 +1,58 @@
 """Dividing a model's parameters into those that a budget should prune, and the rest."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ...budgets import check_one_budget
 from .groups import Group
 
 # Custom layers are known only by their names, such as LlamaRMSNorm or pos_embed.
 _DENSE_MODULE = re.compile(r"(Norm(\dd)?|Embedding(Bag)?s?)$")
-_DENSE_PARAMETER = re.compile(r"bias|emb|token|(^|_)pos")
+_DENSE_PARAMETER = re.compile(r"bias|emb|token|(^|_)pos|_g$")
 
 
 def _is_matrix(module: nn.Module, name: str, p: Tensor) -> bool:
-    if p.dim() < 2 or _DENSE_PARAMETER.search(name):
+    if (not is_lazy(p) and p.dim() < 2) or _DENSE_PARAMETER.search(name):
         return False
     if any(_DENSE_MODULE.search(kind.__name__) for kind in type(module).__mro__):
         return False
     # A gain that is shaped to broadcast, as (1, channels, 1, 1), is still a vector.
-    return "weight" in name or sum(size > 1 for size in p.shape) > 1
+    return "weight" in name or (not is_lazy(p) and sum(size > 1 for size in p.shape) > 1)
+
+
+def _warn_of_parametrisations(model: nn.Module, names: Iterable[str], fills_rows: bool) -> None:
+    """Name the weights that are computed from a parameter in a way that its budget would break.
+
+    Spectral normalisation only rescales a weight. Weight normalisation rescales each row, so it is
+    safe if the budget `fills_rows`. Of any other parametrisation, nothing is known.
+    """
+    for name in names:
+        owner = model.get_submodule(name.rpartition(".")[0])
+        if isinstance(owner, nn.utils.parametrize.ParametrizationList):
+            kinds = {type(step).__name__.lstrip("_") for step in owner} - {"SpectralNorm"}
+        else:  # torch.nn.utils.weight_norm, the older form, has a pair of parameters
+            is_paired = name.endswith("_v") and hasattr(owner, name.rpartition(".")[2][:-1] + "g")
+            kinds = {"WeightNorm"} if is_paired else set()
+        if unknown := sorted(kinds - {"WeightNorm"}):
+            trouble = f"{unknown[0]} need not keep its zeros, so the layer's weight may stay dense"
+        elif kinds and not fills_rows:
+            trouble = (
+                "weight_norm divides each row by its norm, so a row that the budget empties gives "
+                "NaN. scope='row' and pattern= leave no row empty"
+            )
+        else:
+            continue
+        warnings.warn(
+            f"The budget applies to {name}, which feeds a parametrisation: {trouble}. Remove the "
+            "parametrisation, or name the layer in dense=.",
+            stacklevel=3,
+        )
 
 
 def param_groups(
@@ -37,6 +68,7 @@ def param_groups(
     """Groups for an optimizer, which put a model's weight matrices and kernels under a budget.
 
     Biases, normalisation gains and embeddings stay dense, as does a weight tied to an embedding.
+    A warning names any weight with a parametrisation that the budget would break.
 
     Args:
         model: The model.
@@ -80,6 +112,7 @@ def param_groups(
             "The model has no weight matrix left to prune. To prune a vector or an embedding, pass "
             "it to the optimizer directly."
         )
+    _warn_of_parametrisations(model, sparse, pattern is not None or settings.get("scope") == "row")
     parts = ((sparse, {kind: budget[kind], **settings}), (rest, {"s": None}))
     return [
         {"params": list(named.values()), "layer_names": list(named), **own}

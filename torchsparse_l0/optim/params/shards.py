@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+
+_PLAIN = (nn.Parameter, Tensor)
 
 
 def is_dtensor(tensor: Tensor) -> bool:
+    if type(tensor) in _PLAIN:
+        return False
     module = sys.modules.get("torch.distributed.tensor")  # if it is not loaded, none exists
     return module is not None and isinstance(tensor, module.DTensor)
 

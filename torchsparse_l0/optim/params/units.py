@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ...backends import select_kernels
 from ...budgets import AXES, Budget, kept, row_length, slice_count, slice_sums
@@ -37,13 +38,14 @@ class Unit(Flat):
 
     @property
     def lr(self) -> float:
-        return float(self.group["lr"])
+        """A rate that a scheduler has left below zero counts as zero."""
+        return max(float(self.group["lr"]), 0.0)
 
     @property
     def rate(self) -> float | Tensor:
         """`lr`, left on the GPU if it is there, since reading it would make the host wait."""
         lr = self.group["lr"]
-        return lr.detach().to(self.device).reshape(()) if is_on_gpu(lr) else float(lr)
+        return lr.detach().to(self.device).reshape(()).clamp(min=0) if is_on_gpu(lr) else self.lr
 
     @property
     def dense(self) -> bool:
@@ -103,7 +105,7 @@ def counted(support: Tensor, group: Group) -> Tensor:
 
 
 def units_of(params: Sequence[Tensor], group: Group, states: States) -> Iterator[Unit]:
-    params = [p for p in params if p.numel()]
+    params = [p for p in params if not is_lazy(p) and p.numel()]
     if group["scope"] == "global" and not is_dense(group) and params:
         yield Unit(params, group, states)
     else:

@@ -1,5 +1,6 @@
 """Looking for infinity and NaN in a step's gradients, in a few launches and with no wait."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.common import uploaded
-from ..params.flat import state_dtype
+from ..params.flat import is_plain, state_dtype
+
+_FEW = 8  # gradients on the CPU, up to which a call for each is as quick as one kernel for all
 
 
 def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
@@ -18,17 +21,27 @@ def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
     return list(parts.values())
 
 
-def _sums(grads: list[Tensor]) -> Sequence[Tensor]:
-    """For each gradient, a number that is finite if all of it is."""
+def _sums(grads: list[Tensor], may_compile: bool) -> Sequence[Tensor]:
+    """Numbers that are all finite if the gradients are."""
+    wide = state_dtype(grads[0])
     if grads[0].is_cuda and len(grads) > 1:
-        return torch._foreach_norm(grads, 1, dtype=state_dtype(grads[0]))
-    return [grad.sum(dtype=state_dtype(grad)) for grad in grads]
+        return torch._foreach_norm(grads, 1, dtype=wide)
+    if grads[0].is_cpu and len(grads) > _FEW and may_compile:
+        from ...kernels.cpu.adam import partial_sums
+
+        if all(is_plain(grad, wide) for grad in grads):
+            return [partial_sums(grads).sum()]
+    return [grad.sum(dtype=wide) for grad in grads]
 
 
-def all_finite(grads: Iterable[Tensor], loss: Tensor | None, device: torch.device) -> Tensor:
-    numbers = [number for own in by_kind(grads) for number in _sums(own)]
+def all_finite(
+    grads: Iterable[Tensor], loss: Tensor | None, device: torch.device, may_compile: bool
+) -> Tensor:
+    numbers = [number for own in by_kind(grads) for number in _sums(own, may_compile)]
     if loss is not None and loss.is_floating_point():
         numbers.append(loss)
+    if device.type == "cpu" and all(number.is_cpu for number in numbers):
+        return torch.tensor(all(map(math.isfinite, numbers)), device=device)
     flags = []
     for own in by_kind(numbers):
         flag = torch.linalg.vector_norm(torch.stack(own), torch.inf) < torch.inf

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..params.groups import Group
 
-FORMAT = 2
+FORMAT = 3
 
 # These describe a whole unit or optimizer, so they do not have their parameter's shape.
 _OWN_SHAPE = ("secant", "pool", "hessian", "scout")
@@ -30,9 +31,15 @@ def pairs(optimizer: Optimizer, saved: dict[str, Any]) -> list[tuple[Tensor, dic
 
 
 def checked(
-    optimizer: Optimizer, saved: dict[str, Any], check_group: Callable[[Group], None]
+    optimizer: Optimizer,
+    saved: dict[str, Any],
+    check_group: Callable[[Group], None],
+    upgrade: Callable[[Tensor, dict[str, Any]], dict[str, Any]],
 ) -> dict[str, Any]:
-    """The state in today's format. Settings that it lacks stay as the optimizer has them."""
+    """The state in today's format. Settings that it lacks stay as the optimizer has them.
+
+    `upgrade` gives one parameter's state of an earlier format in today's.
+    """
     groups, method = saved["param_groups"], optimizer.defaults["method"]
     sizes = [[len(group["params"]) for group in side] for side in (groups, optimizer.param_groups)]
     if sizes[0] != sizes[1]:
@@ -53,13 +60,18 @@ def checked(
         upgraded.append(settings | group | {"format": FORMAT})
         check_group(upgraded[-1] | {"params": own["params"]})
     for p, state in pairs(optimizer, saved):
-        for key, value in state.items():
+        for key, value in () if is_lazy(p) else state.items():
             if isinstance(value, Tensor) and key not in _OWN_SHAPE and value.shape != p.shape:
                 raise ValueError(
                     f"The state's {key!r} has shape {tuple(value.shape)}, but its parameter has "
                     f"shape {tuple(p.shape)}."
                 )
-    return saved | {"param_groups": upgraded}
+    states = saved["state"]
+    if groups[0]["format"] < FORMAT:
+        keys = (key for group in groups for key in group["params"] if key in states)
+        olds = zip(keys, pairs(optimizer, saved), strict=True)
+        states = states | {key: upgrade(p, state) for key, (p, state) in olds}
+    return saved | {"state": states, "param_groups": upgraded}
 
 
 def restore_tensors(optimizer: Optimizer, saved: dict[str, Any]) -> None:

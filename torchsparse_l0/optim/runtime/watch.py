@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ...budgets import slice_count
 from ...logs import log_step
@@ -19,7 +20,8 @@ _CHECK_EVERY = 16  # steps between looks for empty layers, once the budget has s
 
 
 def supports(groups: Sequence[Group]) -> dict[Tensor, Tensor]:
-    return {p: local(p) != 0 for group in groups if not is_dense(group) for p in group["params"]}
+    params = (p for group in groups if not is_dense(group) for p in group["params"])
+    return {p: local(p) != 0 for p in params if not is_lazy(p)}
 
 
 def log_weights(

@@ -1,1 +1,70 @@
-"""The closure mode."""
+"""The closure mode: measure the curvature on the closure, and move only if the objective falls.
+
+With g the gradient, B the Hessian as products with the closure have measured it, and θ a damping,
+
+    x = argmin of gᵀ(x − w) + ½(x − w)ᵀ(B + θ·diag B)(x − w), over the x within the budget
+    w ← x if objective(x) < objective(w); otherwise raise θ and try again
+
+The objective is the closure's loss, plus the penalties of `lam` and `weight_decay`. So once the
+budget holds, it never rises. `descent.py` says how B is measured and the argmin is searched.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base import NonFinite, Taken
+from ...params.groups import Group
+from ...params.units import Unit
+from ...runtime.closures import Closure
+from . import batches, descent
+from .point import ClosurePoint
+
+# What the steps find out, with the values that they start from. The first group holds them.
+FINDINGS: Group = descent.LEARNED | batches.EVIDENCE
+
+
+def step(
+    closure: Closure,
+    units: list[Unit],
+    loss: Any,
+    grads: dict[Tensor, Any],
+    first: Group,
+    rng: np.random.Generator,
+) -> Taken | None:
+    """The rest of a step whose first call of the closure gave `loss` and `grads`.
+
+    Returns None, and takes no step, if the mode was not asked for by name and the closure turns
+    out to see another batch each time.
+    """
+    is_on_trial = first["mode"] == first["curvature"] == "auto" and bool(units)
+    checksum = batches.checksum(closure.params)
+    if is_on_trial:
+        batches.remember_start(units, first)
+    trimmed = [unit for unit in units if (unit.weights().count_nonzero(1) > unit.keep).any()]
+    for unit in trimmed:
+        unit.project()
+    if not any(unit.lr for unit in units):
+        return Taken(loss, None)
+    point = ClosurePoint(closure, [unit for unit in units if unit.lr])
+    point.adopt(loss, [grads[p] for p in point.params])
+    given = point.loss
+    if trimmed:
+        point.evaluate()
+    if not (math.isfinite(point.loss) and point.gradient.isfinite().all()):
+        raise NonFinite(loss)
+    returned = point.returned.detach() if isinstance(loss, Tensor) else point.returned
+    evidence = batches.weigh(first, point, given, checksum) if is_on_trial else {}
+    if evidence.get("on_batches"):
+        batches.return_to_start(units)
+        first.update(evidence)
+        return None
+    before = point.loss
+    descent.descend(point, first, rng)
+    if is_on_trial:
+        first.update(evidence, last_step=(before, point.loss, batches.checksum(closure.params)))
+    logged = torch.tensor(point.loss + point.ridge(point.w), dtype=torch.float64)
+    return Taken(returned, logged, is_new=True)

@@ -1,35 +1,43 @@
-"""Telling a closure on mini-batches from one on all the data, for curvature="auto".
+"""Telling a closure on mini-batches from one on all the data, for mode="auto".
 
-A step that measures curvature fits the batch at hand. If the next step finds that the loss is up
-again at the same weights, and that the Hessian is another, then the closure saw other data. In a
-loop that alternates with steps on other parameters, the loss falls between steps instead.
+A step of the closure mode fits the batch at hand. If the next step finds that the loss is up again
+at the same weights, and that the Hessian is another, then the closure saw other data. In a loop
+that alternates with steps on other parameters, the loss falls between steps instead.
 
-That takes a few steps to show, and they would harm the weights. So at first the optimizer also
-rehearses the plain loop on a second copy of the weights, and takes that copy over if it has to.
+That takes about three steps to show, and steps that fit one batch exactly harm the weights. So the
+first steps keep a copy of the weights that they started from, and go back to it if they have to.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...params.flat import State, new_buffer
+from ...params.flat import new_buffer
 from ...params.groups import Group
 from ...params.units import Unit
-from ..network import DENSE_BUFFERS, SPARSE_BUFFERS
 from .point import ClosurePoint
 
 # What the steps have seen, with the values that it starts from. The first group holds them.
-EVIDENCE: Group = {"on_batches": False, "doubt": 0.0, "last_step": None, "last_product": None}
+# `last_step` is the loss before and after the last step, and a checksum of the weights after it.
+# `last_product` is a sample of the Hessian times a fixed vector.
+EVIDENCE: Group = {"doubt": 0.0, "last_step": None, "last_product": None}
 
-_RISE = (0.1, 0.01)  # the least rise that counts: as a share of the last fall, and of the loss
+# A rise between steps counts if it is above both of these shares: of the last step's fall, and of
+# the loss. Smaller ones would take dropout, or a slow change in the loss, for batches.
+_RISE_OVER_FALL, _RISE_OVER_LOSS = 0.1, 0.01
+# Hessian products that differ by less than this share come from the same inputs.
 _SAME_HESSIAN = 0.05
-_REPEATABLE = 1e-3  # two calls at one point that differ by more than this saw different data
+# Two calls at one point whose losses differ by more than this share saw different data.
+_REPEATABLE = 1e-3
 _SAMPLE = 64  # entries of a Hessian product that are kept to compare
-_VERDICT, _FALL = 2.0, 0.5  # a rise adds 1 to the doubt, and a fall takes this much away
-_REHEARSED = (3, 7)  # steps of rehearsal: if nothing raises doubt, and at most
+# A rise adds 1 to the doubt, a fall takes _RELIEF away, and the verdict comes at _VERDICT. A higher
+# one would be surer, and would lose more steps.
+_VERDICT, _RELIEF = 2.0, 0.5
+# Steps for which the starting weights are kept. After a later verdict, the run goes on as it is.
+_TRIAL_STEPS = 8
 
 
 def checksum(params: Sequence[Tensor]) -> float:
@@ -40,14 +48,17 @@ def checksum(params: Sequence[Tensor]) -> float:
 def weigh(first: Group, point: ClosurePoint, loss: float, weights: float) -> Group:
     """The evidence after a step that found `loss` at weights with this checksum."""
     evidence = {key: first[key] for key in EVIDENCE}
-    if first["last_step"] is None or first["last_step"][2] != weights:
+    if first["last_step"] is None:  # a closure that fetches its own batch shows at once
+        tolerance = max(_REPEATABLE, 4 * point.eps) * abs(point.loss)
+        return evidence | {"on_batches": abs(point.visit(point.w)[0] - point.loss) > tolerance}
+    before, after, left_at = first["last_step"]
+    if left_at != weights:
         return evidence
-    before, after, _ = first["last_step"]
     rise = loss - after
     if abs(rise) <= 10 * point.noise:
         return evidence | {"doubt": -1.0, "last_product": None}
-    if rise <= max(_RISE[0] * (before - after), _RISE[1] * abs(after)):
-        return evidence | {"doubt": max(0.0, first["doubt"] - _FALL)}
+    if rise <= max(_RISE_OVER_FALL * (before - after), _RISE_OVER_LOSS * abs(after)):
+        return evidence | {"doubt": max(0.0, first["doubt"] - _RELIEF)}
     signs = np.random.default_rng(0).choice([-1, 1], len(point.w))
     product = point.curvature(torch.as_tensor(signs).to(point.w))
     sample, last = product[:: -(-len(product) // _SAMPLE)].tolist(), first["last_product"]
@@ -58,69 +69,20 @@ def weigh(first: Group, point: ClosurePoint, loss: float, weights: float) -> Gro
     return evidence | {"doubt": doubt, "last_product": sample, "on_batches": doubt >= _VERDICT}
 
 
-class Rehearsal:
-    """The plain loop's gradient in this step. Its weights are in the state, under "rehearsal"."""
-
-    def __init__(self, point: ClosurePoint, weights: list[Tensor]) -> None:
-        self.point, self.w = point, point.join(weights)
-        self.loss, self.gradient = point.visit(self.w)
-        self.is_finite = bool(self.gradient.isfinite().all())
-
-    def contradicts(self, loss: float) -> bool:
-        """Whether the closure fetches a batch of its own. Only a first step can show it."""
-        tolerance = max(_REPEATABLE, 4 * self.point.eps) * abs(loss)
-        return self.point.units[0].states[0]["step"] == 1 and abs(self.loss - loss) > tolerance
-
-    @staticmethod
-    def weights(units: Sequence[Unit]) -> list[Tensor] | None:
-        """Each unit's weights in the rehearsal, which starts with the first step, or else None."""
-        states = [state for unit in units for state in unit.states]
-        if all(state["step"] == 1 for state in states):
-            return [unit.weights().clone() for unit in units]
-        if all("rehearsal" in state for state in states):
-            return [unit.read("rehearsal") for unit in units]
-        return None
-
-    @staticmethod
-    def goes_on(units: Sequence[Unit], doubt: float) -> bool:
-        age = max(state["step"] for unit in units for state in unit.states)
-        return doubt >= 0 and age <= _REHEARSED[doubt > 0]
-
-    def take_over(self) -> None:
-        """Make its weights, gradients and second moments the optimizer's own."""
-        point = self.point
-        for unit, rows in zip(point.units, point.split(self.w), strict=True):
-            unit.store(rows)
-        parts = self.gradient.split([p.numel() for p in point.params])
-        for p, part in zip(point.params, parts, strict=True):
-            p.grad = torch.empty_like(p).copy_(part.view_as(p))
-            state = point.units[0].everyone[p]
-            state.pop("rehearsal", None)
-            state["exp_avg_sq"] = (
-                state.pop("rehearsal_sq") if "rehearsal_sq" in state else new_buffer(p)
-            )
-
-    def step(self, update: Callable[[], None]) -> None:
-        """Run `update` on the rehearsal, and leave the optimizer's own weights as they are."""
-        units = self.point.units
-        own = [(unit.weights().clone(), [s["exp_avg_sq"] for s in unit.states]) for unit in units]
-        self.take_over()
-        update()
-        for unit, (weights, squares) in zip(units, own, strict=True):
-            for p, state, square in zip(unit.params, unit.states, squares, strict=True):
-                state["rehearsal_sq"], state["exp_avg_sq"] = state["exp_avg_sq"], square
-                state["rehearsal"] = new_buffer(p)
-            unit.write("rehearsal", unit.weights())
-            unit.store(weights)
+def remember_start(units: Sequence[Unit], first: Group) -> None:
+    """Copy the weights before the run's first step, and drop the copy once it is not needed."""
+    for unit in units:
+        for p, state in zip(unit.params, unit.states, strict=True):
+            if first["step"] == 0:
+                state["start"] = new_buffer(p).copy_(p)
+            elif first["step"] >= _TRIAL_STEPS or first["doubt"] < 0:
+                state.pop("start", None)
 
 
-def forget_history(state: State, restart: bool) -> None:
-    """Clear what a rehearsal left. With `restart`, the plain loop begins in this step."""
-    if restart or "rehearsal" in state:
-        for key in (*DENSE_BUFFERS, *SPARSE_BUFFERS, "secant"):
-            if key in state and (restart or key != "exp_avg_sq"):
-                state[key].zero_()
-    state.pop("rehearsal", None)
-    state.pop("rehearsal_sq", None)
-    if restart:
-        state["step"] = 1
+def return_to_start(units: Sequence[Unit]) -> None:
+    for unit in units:
+        for p, state in zip(unit.params, unit.states, strict=True):
+            if "start" in state:
+                p.copy_(state.pop("start"))
+            for key in ("pool", "hessian", "scout"):
+                state.pop(key, None)

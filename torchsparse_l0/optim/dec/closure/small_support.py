@@ -27,7 +27,7 @@ def refit_step(
     free, gradient = point.free()[pool].cpu().numpy(), point.gradient[pool]
     rows = budget_rows(point.units, pool.cpu().numpy())
     unit = point.units[0]
-    moves = Moves(search_kernels(unit.group["backend"], unit.device), k, rng, point.noise)
+    moves = Moves(search_kernels(unit.group["backend"], unit.device), k, rng, point.noise, k)
     flat = float(gradient.abs().max()) / point.weight_scale() + 1e-30
     model = PoolModel(point.w[pool], gradient, measured.hessian, rows, moves, flat)
     # A pool outgrows the support only while its model predicts well, so it can be trusted.

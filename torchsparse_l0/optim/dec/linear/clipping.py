@@ -1,0 +1,111 @@
+"""Recovering the length of a gradient that the loop has clipped, as by `clip_grad_norm_`.
+
+Clipping keeps a gradient's direction d and loses its length. It shows in that gradients with
+different directions have the same norm, which none exceeds. Given the gradient g at w, the factor α
+that makes αd the gradient at w + p follows from the loss being nearly quadratic, in either of two
+ways:
+
+- The Hessian is symmetric, so U(αd − g) = Vp for the secants U, V that have been measured.
+- If that says too little, one more step is spent halfway along p, where the gradient is
+  ½(g + αd) and its direction shows α.
+
+This gives all gradients in the units of the first. The true units, which matter only beside `lam`
+and `weight_decay`, come from the loss if it is given, or from a gradient that was not clipped.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .curvature import Curvature
+from .visits import VISIBLE, Point
+
+
+@dataclass
+class Clipping:
+    longest: Tensor | None = None  # the first gradient that had the greatest norm so far
+    is_seen: bool = False
+    has_units: bool = False
+    lacks_loss: bool = False  # whether the units were sought, and there was no loss to give them
+    # While the weights are halfway along a step: its end, and the clipped gradient and loss there.
+    end: Tensor | None = None
+    end_gradient: Tensor | None = None
+    end_loss: float | None = None
+
+    def discovers(self, gradient: Tensor, eps: float) -> bool:
+        """Take note of a gradient. Returns whether it is the first to show the clipping."""
+        if self.longest is not None and self._is_at_ceiling(gradient, eps):
+            # Over a smaller turn than this, an unclipped norm too could stay the same.
+            turn = max(VISIBLE, 6 * eps**0.5) * gradient.norm()
+            was_seen = self.is_seen
+            self.is_seen |= bool((gradient - self.longest).norm() > turn)
+            return self.is_seen and not was_seen
+        if self.longest is None or gradient.norm() > self.longest.norm():
+            self.longest, self.is_seen = gradient, False
+        return False
+
+    def _is_at_ceiling(self, gradient: Tensor, eps: float) -> bool:
+        assert self.longest is not None
+        ceiling = float(self.longest.norm())
+        return abs(float(gradient.norm()) - ceiling) <= max(4 * eps, 2e-6) * ceiling
+
+    def restored(
+        self, best: Point, here: Point, curvature: Curvature, guessed: float, eps: float
+    ) -> tuple[Point, float] | None:
+        """The point that was tried, with its gradient in the units of the best one's, and the
+        factor that would put both into the true units, or 1.
+
+        Returns None if the gradient halfway is needed first. `guessed` is the part of the step's
+        curvature that is not measured.
+        """
+        g, d = best.gradient, here.gradient
+        if self.end is not None and self.end_gradient is not None:
+            factor = _by_midpoint(g, d, self.end_gradient)
+            here, d = (
+                Point(self.end, self.end_gradient, self.end_loss, here.variance),
+                self.end_gradient,
+            )
+            self.end = self.end_gradient = None
+        elif not (self.is_seen and g.any() and d.any()):
+            return here, 1.0
+        elif self.has_units and not self._is_at_ceiling(d, eps):
+            return here, 1.0
+        else:
+            factor, evidence = _by_symmetry(here.w - best.w, g, d, curvature)
+            # Halfway through an exchange, the weights would have one nonzero too many.
+            is_exchange = ((best.w != 0) & (here.w == 0)).any()
+            has_turned = (d / d.norm() - g / g.norm()).norm() > VISIBLE
+            if evidence <= 0.1 * guessed and has_turned and not is_exchange:
+                self.end, self.end_gradient, self.end_loss = here.w, d, here.loss
+                return None
+        if not factor > 0:
+            return replace(here, gradient=d * (g.norm() / d.norm())), 1.0
+        here = replace(here, gradient=factor * d)
+        if self.has_units:
+            return here, 1.0
+        units = _by_loss(best, here) if self._is_at_ceiling(d, eps) else 1 / factor
+        self.has_units, self.lacks_loss = units > 0, units <= 0 and here.loss is None
+        return here, units if self.has_units else 1.0
+
+
+def _by_symmetry(p: Tensor, g: Tensor, d: Tensor, curvature: Curvature) -> tuple[float, float]:
+    """α, and the squared length of the part of αd that the secants see, in units of the loss."""
+    seen, wanted = curvature.steps @ d, curvature.steps @ g + curvature.changes @ p
+    overlap = float(seen @ wanted)
+    return (overlap / float(seen @ seen), float(wanted @ wanted)) if overlap > 0 else (0.0, 0.0)
+
+
+def _by_midpoint(g: Tensor, halfway: Tensor, d: Tensor) -> float:
+    """α, from the direction of the gradient halfway. Each entry counts alike, in any units."""
+    table = torch.stack([-d, halfway, g], 1)
+    table = table / table.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    return float(torch.linalg.lstsq(table[:, :2], table[:, 2:], driver="gelsd").solution[0, 0])
+
+
+def _by_loss(best: Point, here: Point) -> float:
+    """The loss's change over the one that the gradients give, or 0 if that cannot be told."""
+    rise = 0.5 * float((best.gradient + here.gradient) @ (here.w - best.w))
+    if best.loss is None or here.loss is None or not rise:
+        return 0.0
+    return (here.loss - best.loss) / rise * (abs(here.loss - best.loss) > 1e-3 * abs(best.loss))

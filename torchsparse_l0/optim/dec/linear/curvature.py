@@ -1,0 +1,210 @@
+"""The linear mode's model of the Hessian H: what has been measured, and a guess for the rest.
+
+A *secant* is a step p with the change y in the gradient over it. On a quadratic loss, y = Hp. The
+secants are kept as rows of U and V that are conjugate, which means UVᵀ = I, and the model is
+
+    B = VᵀV + ZᵀGZ,    Z = I − UᵀV.
+
+The first term is the Nyström approximation of H from the secants. It is exact along them, and since
+y covers all the weights, it also says how weights that were never moved interact with them. Z takes
+a step to its part outside the secants' span, and G is a guess of the curvature there. This is the
+block form of the DFP update (Schnabel, Quasi-Newton methods using multiple secant equations, 1983).
+
+With exact gradients, G is diagonal, and follows what the latest secants found beyond the earlier
+ones. On mini-batches, only long steps give secants worth keeping. But the noise of a gradient has about the
+shape of the Hessian, as in natural gradient descent, so G is its covariance, output by output. In
+both cases the secants set the size of G.
+
+Tensors here are replaced and never changed in place, so a saved state may share them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# The most secants that are kept, from exact and from noisy gradients, and the most samples of
+# noise. More give a better model, and cost time and memory in proportion. No table grows beyond
+# _ENTRIES numbers.
+_SECANTS, _NOISY_SECANTS, _SAMPLES, _ENTRIES = 300, 48, 1024, 1 << 24
+
+# The weight of the latest secant in the diagonal guess. More follows the search sooner, but noisily.
+_RECENCY = 0.1
+# While secants are few, an entry of that guess may be small by chance. So each gets this share of
+# the median, over the number of secants. More is safer, and less fair to columns in small units.
+_EVENNESS = 0.1
+# A secant extends the span only if its new part is this many times the error that its disagreement
+# with the others suggests. Less lets rounding build up, and more misses nearly dependent columns.
+_SURENESS = 10.0
+# A guess that proves too low is raised at once, as that risks a step that is too long. One that
+# proves too high is lowered by this power of its error.
+_LOWERING = 0.3
+# A covariance from few samples is drawn toward its diagonal, by this times (weights/samples)². More
+# is safer on wide data, and hides more of what tells nearly collinear columns apart.
+_SHRINKAGE = 3.0
+
+
+@dataclass
+class Curvature:
+    steps: Tensor  # U
+    changes: Tensor  # V
+    output: Tensor  # for each weight, the model's output that it feeds
+    profile: Tensor  # the shape of G's diagonal
+    noise: Tensor  # rows whose covariance is the shape of G's other entries; none if exact
+    scale: Tensor  # for each output, G over its shape
+    count: int = 0  # of the secants that have informed G
+
+    @classmethod
+    def unknown(cls, output: Tensor) -> "Curvature":
+        zeros = torch.zeros_like(output, dtype=torch.float64)
+        none = zeros.new_zeros(0, len(output))
+        ones = zeros.new_ones(int(output.max()) + 1)
+        return cls(none, none, output, zeros, none.float(), ones)
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """Sums over each output's weights, along the last axis."""
+        sums = values.new_zeros(*values.shape[:-1], len(self.scale))
+        return (
+            sums.index_add_(-1, self.output, values)
+            if len(self.scale) > 1
+            else values.sum(-1, True)
+        )
+
+    def shape(self, free: int) -> "Shape":
+        """G without its scale, for use with so many free weights."""
+        typical = float(self.profile[self.profile > 0].median().nan_to_num(1.0))
+        diagonal = self.profile.where(self.profile > 1e-20 * typical, typical)
+        if not len(self.noise):
+            return Shape(self, diagonal + _EVENNESS * typical / max(self.count, 1), 0.0)
+        shrinkage = min(_SHRINKAGE * (max(free / len(self.scale), 4) / len(self.noise)) ** 2, 4)
+        return Shape(self, diagonal, 1 / (1 + shrinkage))
+
+    def add_noise(self, gradients: Tensor) -> Tensor:
+        """Take in the scatter of one point's gradients. Returns `Point.variance` for their mean."""
+        scatter, known = gradients - gradients.mean(0), len(self.noise)
+        squares = scatter.square().sum(0) / (len(gradients) - 1)
+        # Each point's noise has a size of its own, which has no bearing on the shape.
+        usual = self.profile if known else torch.ones_like(squares)
+        ratios = (squares / usual).where(usual > 0, 0)
+        size = (self.by_output(ratios) / self.by_output((usual > 0).double())).nan_to_num(0.0)
+        rows = (scatter / size[self.output].sqrt()).nan_to_num(0.0, 0.0, 0.0).float()
+        window = min(_SAMPLES, _ENTRIES // len(squares))
+        self.noise = torch.cat([self.noise[max(known + len(rows) - window, 0) :], rows])
+        self.profile = self.noise.square().mean(0).double()
+        return size / len(gradients)
+
+    def learn(self, p: Tensor, y: Tensor, error: float, shape: "Shape") -> None:
+        """Take in a secant with pᵀy > 0. `error` is how far rounding may have moved pᵀy.
+
+        It is kept as it is, and the older ones are made conjugate to it. If it lies in their span
+        or contradicts them, as it will where the loss is not quadratic, it replaces the one
+        combination of them that is most like it. Each case costs a few passes over U and V.
+        """
+        U, V = self.steps, self.changes
+        bend, a, b = float(p @ y), U @ y, V @ p  # a and b agree on a quadratic loss
+        new_bend = bend - float(a @ b)
+        disagreement = float(b.norm() * (a - b).norm())
+        doubt = (
+            error
+            + _SURENESS * abs(float(b @ (a - b)))
+            + float((_SURENESS * (a - b)).square().sum())
+            + 1e-7 * bend
+        )
+        is_new = new_bend > doubt or not len(U)
+        if not len(self.noise):
+            self._learn_diagonal(p - b @ U, y - a @ V, max(new_bend, doubt), is_new, shape)
+        if not is_new and disagreement <= error * len(U) ** 0.5:
+            return  # it would only bring in its rounding errors
+        rows = list(range(len(U)))
+        if b.any():
+            # After this reflection, only row i of V is not yet conjugate to p.
+            i, mirror = int(b.abs().argmax()), b.clone()
+            overlap = -float(b.norm() * b[i].sign())
+            mirror[i] -= overlap
+            mirror *= 2**0.5 / mirror.norm()
+            U, V = (torch.addr(M, mirror, mirror @ M, alpha=-1) for M in (U, V))
+            U.addr_(a - mirror * (mirror @ a), p, alpha=-1 / bend)
+            if is_new:
+                U[i] *= (bend / new_bend) ** 0.5
+                V[i] = (V[i] - y * (overlap / bend)) * (bend / new_bend) ** 0.5
+            else:
+                rows.remove(i)
+        else:
+            U = torch.addr(U, a, p, alpha=-1 / bend)
+        rows = rows[
+            max(
+                len(rows)
+                + 1
+                - min(_NOISY_SECANTS if len(self.noise) else _SECANTS, _ENTRIES // len(p)),
+                0,
+            ) :
+        ]
+        self.steps = torch.cat([U[rows], p[None] / bend**0.5])
+        self.changes = torch.cat([V[rows], y[None] / bend**0.5])
+
+    def _learn_diagonal(
+        self, p: Tensor, y: Tensor, bend: float, is_new: bool, shape: "Shape"
+    ) -> None:
+        """From a secant's part outside the span. Unless that `is_new`, `bend` is only a bound."""
+        if self.count:
+            ratio = min(max(bend / (float(shape.guess(p) @ p) + 1e-300), 0.01), 100)
+            if is_new or ratio < 1:
+                self.scale = self.scale * ratio ** (1 if ratio > 1 else _LOWERING)
+        if is_new:
+            self.count += 1
+            self.profile = self.profile.lerp(y.square() / bend, max(1 / self.count, _RECENCY))
+
+    def rescale(self, factor: float) -> None:
+        """Become the model of the loss times this factor."""
+        self.steps, self.changes = self.steps / factor**0.5, self.changes * factor**0.5
+        self.profile = self.profile * factor
+
+
+class Shape:
+    """Products with the model B, and its parts. `correlated` is the share of G's shape that is
+    the noise's covariance; the remainder is `diagonal`.
+    """
+
+    def __init__(self, curvature: Curvature, diagonal: Tensor, correlated: float) -> None:
+        self.curvature, self.correlated = curvature, correlated
+        self.entries, self.scale = diagonal, curvature.scale[curvature.output]
+        self.noise = curvature.noise.double() * (correlated / max(len(curvature.noise), 1)) ** 0.5
+
+    def times(self, p: Tensor) -> Tensor:
+        """G·p without G's scale."""
+        product = (1 - self.correlated) * self.entries * p
+        if len(self.curvature.scale) == 1:
+            return product + self.noise @ p @ self.noise
+        weights = self.curvature.by_output(self.noise * p)[:, self.curvature.output]
+        return product + (weights * self.noise).sum(0)
+
+    def guess(self, p: Tensor) -> Tensor:
+        """G·p."""
+        return self.scale * self.times(p)
+
+    def hessian_times(self, p: Tensor) -> Tensor:
+        U, V = self.curvature.steps, self.curvature.changes
+        measured = V @ p
+        guessed = self.guess(p - measured @ U)
+        return (measured - U @ guessed) @ V + guessed
+
+    def diagonal(self) -> Tensor:
+        """Roughly that of B."""
+        return self.curvature.changes.square().sum(0) + self.scale * self.entries
+
+    def blocks(self, pool: Tensor) -> tuple[Tensor, Tensor]:
+        """The measured and the guessed part of B on these weights."""
+        U, V = self.curvature.steps, self.curvature.changes[:, pool]
+        others = U.any(0).index_fill_(0, pool, False).nonzero()[:, 0]
+        index = torch.cat([pool, others]) if self.correlated else pool
+        Z = -U[:, index].T @ V
+        Z.diagonal().add_(1)
+        diagonal = ((1 - self.correlated) * self.scale * self.entries)[index]
+        product = diagonal[:, None] * Z
+        if self.correlated:
+            noise, output = (
+                self.noise[:, index] * self.scale[index].sqrt(),
+                self.curvature.output[index],
+            )
+            product += (noise.T @ noise * (output[:, None] == output)) @ Z
+        return V.T @ V, Z.T @ product

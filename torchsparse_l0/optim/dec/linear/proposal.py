@@ -1,0 +1,247 @@
+"""The linear mode's next point: the minimum of its model within the budget, or a probe.
+
+The model is formed on a *pool*: the free weights, and the others that have the steepest gradient,
+here or at a second point. That second point, the *wanderer*, moves among the model's local optima
+by tabu search, which is how a better support is found that no single exchange leads to.
+
+The model is cautious, in that it multiplies the guessed part of the Hessian by a factor. The trust
+region bounds that part of a step's curvature, and leaves the measured part free. As in the method
+of Levenberg and Marquardt, the factor is raised until the step lies within it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..pool_model import Moves, PoolModel, Row
+from .budgets import Budgets
+from .curvature import Shape
+from .visits import Point
+
+# One search looks at so many rows of the budget. In them, it may take out any of the _WEAKEST
+# nonzeros, and bring in _CANDIDATES zeros from each of three rankings. Larger numbers search more
+# widely, and the time of a step grows with their square.
+_ROWS, _WEAKEST, _CANDIDATES = 8, 64, 64
+_KICK = 0.2  # the share of the wanderer's nonzeros that is left out for the third ranking
+
+# A support grows, and so does the trust region, by this share of the support at a time. Faster
+# growth takes fewer steps, each of which rests more on guesses.
+_GROWTH = 1 / 8
+# The first factor on the guessed part, for exact and for noisy gradients, where the guess is good.
+# More makes a step that is too long rarer, and exchanges too. Each raise triples its excess over 1.
+_CAUTION, _NOISY_CAUTION, _RAISES = 2.0, 1.02, 3
+# Standard errors by which a change of support must pay. Fewer follow the noise, more stop early.
+_MARGIN = 0.5
+# Added to the model's unit diagonal, since columns that are closer than this differ by rounding.
+_JITTER = 1e-11
+# A probe's curvature, over the worth of the weakest nonzero. The least keeps it above rounding.
+# The most is for its guessed part, and keeps the loss low even if the guess is well short.
+_LEAST_PROBE, _MOST_PROBE = 0.05, 0.15
+
+
+class Proposal(NamedTuple):
+    w: Tensor
+    gain: float  # the fall in the objective that the model expects
+    guessed: float  # the guessed part of the step's curvature, pᵀZᵀGZp
+    is_limited: bool = False  # whether the trust region has shortened it
+    probed: int = -1  # the weight that it is to measure
+
+
+class Proposer:
+    """The model at one point. Its variables are the pool's weights, scaled to a unit diagonal."""
+
+    def __init__(
+        self, at: Point, shape: Shape, budgets: Budgets, wanderer: Tensor, moves: Moves, eps: float
+    ) -> None:
+        w, self.budgets, self.moves = at.w, budgets, moves
+        self.w, self.room = w, budgets.room(w)
+        self.wanderer = wanderer if budgets.allow(wanderer) else w
+        gradient, diagonal = at.gradient + budgets.decay * w, shape.diagonal() + budgets.decay
+        self.rounding = eps**2 / 8 * float(diagonal @ w.square())
+        members, searched = budgets.free(w).nonzero()[:, 0], self._searched(gradient, diagonal)
+        candidates = self._candidates(searched & (w == 0), gradient, diagonal, shape)
+        self.pool = pool = torch.cat([members, candidates])
+        self.size, self.is_searched = len(members), searched[pool]
+        measured, guessed = shape.blocks(pool)
+        measured.diagonal().add_(budgets.decay[pool])
+        self.is_unmeasured = guessed.diagonal() > 1e-3 * (shape.scale * shape.entries)[pool]
+        self.unit = (measured.diagonal() + guessed.diagonal()).clamp(min=1e-200).sqrt()
+        units = torch.outer(self.unit, self.unit)
+        self.measured, self.guessed = measured.div_(units), guessed.div_(units)
+        self.x, self.slope = w[pool] * self.unit, gradient[pool] / self.unit
+        # Twice what a weight would seem to gain from the noise of the gradient alone.
+        self.chance = (at.variance / shape.curvature.scale)[shape.curvature.output[pool]]
+        self.first_caution = _NOISY_CAUTION if shape.correlated else _CAUTION
+        self._set_caution(self.first_caution)
+
+    def _searched(self, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        """A mask of the rows to search, drawn with the odds on those that promise an exchange."""
+        budgets, w = self.budgets, self.w
+        movable = ~budgets.dense & ~budgets.held & (budgets.keep > 0)
+        rows = w.new_zeros(int(budgets.row[-1]) + 1)
+        if len(rows) <= _ROWS:
+            return movable
+        gain = gradient.square() / diagonal * (movable & (w == 0))
+        cost = (w.square() * diagonal).where(w != 0, torch.inf).where(self.room <= 0, 0)
+        best = rows.scatter_reduce(0, budgets.row, gain, "amax")
+        least = rows.scatter_reduce(0, budgets.row, cost, "amin", include_self=False)
+        luck = torch.from_numpy(self.moves.rng.exponential(size=len(rows)))
+        odds = best / (least + 1e-6 * best).clamp(min=1e-300) * luck**2
+        return movable & torch.isin(budgets.row, odds.topk(_ROWS).indices)
+
+    def _candidates(
+        self, zeros: Tensor, gradient: Tensor, diagonal: Tensor, shape: Shape
+    ) -> Tensor:
+        """Of these zeros, the wanderer's, and the steepest at w, at the wanderer and beside it."""
+        if zeros.sum() <= 3 * _CANDIDATES:
+            return zeros.nonzero()[:, 0]
+        chosen = zeros & (self.wanderer != 0)
+        stays = torch.from_numpy(self.moves.rng.random(len(zeros)) > _KICK)
+        for point in (self.w, self.wanderer, self.wanderer * stays):
+            step = point - self.w
+            there = gradient + shape.hessian_times(step) + self.budgets.decay * step
+            top = (there.square() / diagonal).where(zeros & ~chosen, -1).topk(_CANDIDATES)
+            chosen[top.indices[top.values >= 0]] = True
+        return chosen.nonzero()[:, 0]
+
+    def _set_caution(self, caution: float) -> None:
+        """Form the model, what each nonzero is worth in it, and the problem of the exchanges.
+
+        That problem is the model's Schur complement on the working set, which is the weakest
+        nonzeros and the candidates. So all the other weights refit with each exchange.
+        """
+        self.caution, s = caution, self.size
+        self.hessian = B = torch.add(self.measured, self.guessed, alpha=caution)
+        B.diagonal().mul_(1 + _JITTER).add_(_JITTER)
+        root = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(B[:s, :s]), torch.eye(s, device="cpu").to(B), upper=False
+        )
+        self.refit = -(root @ self.slope[:s]) @ root
+        fitted = self.x[:s] + self.refit
+        self.worth = 0.5 * fitted.square() / root.square().sum(0)
+        ranked = self.worth[~self.budgets.dense[self.pool[:s]]].sort().values
+        self.weakest = float(ranked[:1].sum())
+        self.reach = float(ranked[: 1 + int(_GROWTH * len(ranked))].sum())
+        self.negligible = max(self.rounding, 1e-7 * self.weakest)
+        order = self.worth.argsort(stable=True)
+        weak = order[self.is_searched[order]][:_WEAKEST]
+        self.working = torch.cat([weak, torch.arange(s, len(B), device="cpu")])
+        self.inside = np.arange(len(self.working)) < len(weak)
+        # In coordinates that whiten the free weights, only the weak ones' span has to be kept.
+        basis, upper = torch.linalg.qr(root[:, weak])
+        cross = root @ B[:s, s:]
+        inverse = torch.linalg.solve_triangular(
+            upper.T, torch.eye(len(weak), device="cpu").to(B), upper=False
+        )
+        factor = torch.cat([inverse, basis.T @ cross], 1)
+        schur = factor.T @ factor
+        schur[len(weak) :, len(weak) :] += B[s:, s:] - cross.T @ cross
+        slope = torch.cat([0 * fitted[weak], self.slope[s:] + self.refit @ B[:s, s:]])
+        moves = self.moves._replace(noise=self.negligible, growth=1 + int(_GROWTH * s))
+        if self.chance.any():  # there, a step takes many of the loop's, and its model is no guess
+            moves = moves._replace(growth=max(moves.growth, _WEAKEST))
+        start = torch.cat([fitted[weak], self.x[s:]])
+        self.exchanges = PoolModel(start, slope, schur, self._rows(), moves, flat=1.0)
+        self.exchanges.damp(0.0)
+
+    def _rows(self) -> list[Row]:
+        index, rows = self.pool[self.working], []
+        numbers = self.budgets.row[index].numpy()
+        for number in np.unique(numbers):
+            places = np.flatnonzero(numbers == number)
+            j = index[places[0]]
+            keep = int(self.inside[places].sum() + self.room[j])
+            rows.append(Row(places, keep, float(self.budgets.lam[j])))
+        return rows
+
+    def _support(self, chosen: np.ndarray) -> Tensor:
+        """A mask on the pool, from one on the working set."""
+        support = torch.arange(len(self.pool), device="cpu") < self.size
+        return support.index_copy_(0, self.working, torch.from_numpy(chosen))
+
+    def _step_to(self, support: Tensor) -> Tensor:
+        """To the model's minimum on this support."""
+        step, index = -self.x * ~support, support.nonzero()[:, 0]
+        if len(index) == self.size and support[: self.size].all():
+            return step.index_copy_(0, index, self.refit)
+        pull = (self.slope + self.hessian @ step)[index, None]
+        factor = torch.linalg.cholesky(self.hessian[index[:, None], index])
+        return step.index_copy_(0, index, -torch.cholesky_solve(pull, factor)[:, 0])
+
+    def _proposal(self, step: Tensor, is_limited: bool = False) -> Proposal:
+        w = self.w.index_copy(0, self.pool, (self.x + step) / self.unit)
+        price = float(self.budgets.lam @ ((w != 0).double() - (self.w != 0).double()))
+        gain = -float(step @ (self.slope + 0.5 * self.hessian @ step)) - price
+        return Proposal(w, gain, float(step @ self.guessed @ step), is_limited)
+
+    def _shortened(self, step: Tensor, radius: float) -> Proposal:
+        guessed = float(step @ self.guessed @ step)
+        return self._proposal(step * (radius / guessed) ** 0.5 if guessed > radius else step, True)
+
+    def _is_sure(self, step: Tensor) -> bool:
+        """Whether the step's lead over a refit is more than the gradient's noise could explain."""
+        change = step - self._step_to(self._support(self.inside))
+        error = float((change * self.chance) @ self.hessian @ change) ** 0.5
+        return (
+            not error
+            or self._proposal(step).gain - self._proposal(step - change).gain > _MARGIN * error
+        )
+
+    def improvement(self, radius: float, walks: int) -> Proposal:
+        """The best point that is found within the trust region. It also moves the wanderer."""
+        away = (self.wanderer[self.pool[self.working]] != 0).numpy()
+        if any(
+            away[row.members].sum() != self.inside[row.members].sum() and not row.lam
+            for row in self.exchanges.rows
+        ):
+            away = self.inside
+        found, away = self.exchanges.explore(self.inside, away, walks)
+        self.wanderer = self._proposal(self._step_to(self._support(away))).w
+        self._views = self.exchanges, self.working, (self.inside, away)
+        is_limited = False
+        for attempt in range(1 + _RAISES):
+            if attempt:
+                self._set_caution(1 + 3 * (self.caution - 1))
+                found = self.exchanges.search(self.inside, wander=False)
+            proposal = self._proposal(step := self._step_to(self._support(found)), is_limited)
+            if proposal.guessed <= radius and self._is_sure(step):
+                return proposal
+            is_limited |= proposal.guessed > radius
+        return self._shortened(self._step_to(self._support(self.inside)), radius)._replace(
+            is_limited=is_limited
+        )
+
+    def probe(self, radius: float, probed: Tensor, least_promise: float) -> Proposal | None:
+        """A point that measures the most promising weight that is still unmeasured, if any is.
+
+        Promise is a weight's gain over the cost of its place, as seen from w and from the wanderer
+        in turn. Call this after `improvement`.
+        """
+        exchanges, working, views = self._views
+        is_open = (self.is_unmeasured & ~probed[self.pool])[working] & (working >= self.size)
+        for view in views[:: -1 if probed.sum() % 2 else 1] if is_open.any() else ():
+            promise = torch.from_numpy(exchanges.promise(view)) * is_open
+            if promise.max() > least_promise:
+                return self._probe(int(working[promise.argmax()]), radius)
+        return None
+
+    def _probe(self, place: int, radius: float) -> Proposal | None:
+        if self.caution != self.first_caution:
+            self._set_caution(self.first_caution)
+        j, rows, support = self.pool[place], self.budgets.row, self._support(self.inside)
+        if self.room[j] <= 0:
+            rivals = rows[self.pool[: self.size]] == rows[j]
+            support[int(self.worth.where(rivals, torch.inf).argmin())] = False
+        step, worth = self._step_to(support), self.weakest or float(self.budgets.lam[j])
+        limit = min(radius, _MOST_PROBE * worth) if worth else radius
+        if self._proposal(step).guessed > limit:  # first measure the way to that point
+            return self._shortened(step, limit)._replace(is_limited=limit == radius)
+        line = self._step_to(support.index_fill(0, torch.tensor(place, device="cpu"), True)) - step
+        bend, guessed = float(line @ self.hessian @ line), float(line @ self.guessed @ line)
+        if not min(bend, guessed) > 0:
+            return None
+        length = min(max(1, (_LEAST_PROBE * worth / bend) ** 0.5), (limit / guessed) ** 0.5)
+        is_limited = length == (radius / guessed) ** 0.5
+        return self._proposal(step + length * line, is_limited)._replace(probed=int(j))

@@ -1,0 +1,379 @@
+"""The loop of the linear mode: judge the point that was tried, learn from it, and choose the next.
+
+`Search` is the mode's whole state, so a saved run resumes bit for bit.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..pool_model import Moves
+from .budgets import Budgets
+from .clipping import Clipping
+from .curvature import Curvature, Shape
+from .noise import NoisySecant
+from .proposal import Proposal, Proposer
+from .visits import SAME, VISIBLE, Point, Visit
+
+# Until a step has shown some curvature, each is this many times the one before. A run whose first
+# _FIRST_TRIES show none has no smooth convex loss.
+_FIRST_GROWTH, _FIRST_TRIES = 10.0, 12
+
+# The search rests after so many tries in a row that gain nothing.
+_PATIENCE = 40
+# The wanderer's tabu walks before a point that is tried for one step, and before any other. More
+# find better supports, at about half a millisecond each.
+_FEW_WALKS, _MANY_WALKS = 2, 24
+# It probes at least the first number of weights, and at most the second. In between, a weight must
+# come within _OPTIMISM of paying for its place. More probes find better supports on wide data, and
+# delay the rest by a step each.
+_PROBES, _OPTIMISM = (32, 256), 30.0
+# A step that promises less than this share of the weakest nonzero's worth gives way to a probe.
+_SMALL_GAIN = 0.01
+# Every so many tries, the best point is visited again, to see whether the loss is still the same.
+_CHECK_EVERY = 16
+
+# On mini-batches, the fewest and the most steps of a visit. Short ones make quick progress while
+# the gains are clear, and long ones average the noise once they are not.
+_VISITS = (20, 100)
+_SURE = 3.0  # standard errors by which a noisy measurement must show something
+
+# Signs that the loss does not suit this mode add up, each trial that goes as it should takes a
+# little away, and at _GIVE_UP the search fails. A lower limit would give up on a loss that changes
+# now and then, and a higher one would waste more steps.
+_GIVE_UP, _FORGIVEN = 12.0, 0.125
+
+
+@dataclass
+class Search:
+    trial: Tensor  # the weights whose gradient is awaited
+    visit: Visit
+    curvature: Curvature
+    clipping: Clipping
+    wanderer: Tensor
+    probed: Tensor  # a mask of the weights that have had a probe
+    best: Point | None = None  # None until the first gradient at `trial` is in
+    radius: float = 0.0  # of the trust region
+    first_length: float = 1e-3  # of a step before any curvature is known
+    first_tries: int = 0
+    patience: int = _PATIENCE
+    probes_left: int = _PROBES[1]
+    unchecked: int = 0  # tries since the last visit to the best point
+    last_fall: float = 0.0
+    # Of the proposal that is being tried:
+    guessed: float = 0.0
+    is_limited: bool = False
+    probing: int = -1
+    weakest: float = 0.0
+    is_refused: bool = False  # whether the last improvement failed
+    # The sums of the budgets' counts and of their penalties, to notice a change.
+    counts: int = 0
+    penalties: float = 0.0
+    trouble: float = 0.0
+    last_trouble: str = ""
+
+    @classmethod
+    def starting(cls, w: Tensor, output: Tensor) -> "Search":
+        return cls(w, Visit([], []), Curvature.unknown(output), Clipping(), w, w != w)
+
+    def step(
+        self,
+        w: Tensor,
+        gradient: Tensor,
+        loss: float | None,
+        budgets: Budgets,
+        moves: Moves,
+        dtype: torch.dtype,
+    ) -> None:
+        """Take in the gradient and the loss at w, and set `trial` to the next weights."""
+        if not torch.equal(w, self.trial):
+            self._note_trouble("the weights keep being changed from outside", 1)
+            self._start_at(w)
+        self._notice_changes(budgets)
+        if self.best is None and not budgets.allow(w):
+            return self._start_at(budgets.trimmed(w, w.abs()))
+        eps, visited = _precision(gradient, dtype), self.visit.add(gradient, loss)
+        needs_a_point = visited is not None and self._arrive(*visited, budgets, eps)
+        if not needs_a_point and budgets.allow(self.trial):
+            self.trial = self.trial.to(dtype).double()
+            return
+        self._drop_trial()
+        if self.best is None:
+            return self._start_at(budgets.trimmed(w, w.abs()))
+        try:
+            if not budgets.allow(self.best.w):
+                return self._start_at(
+                    self._shrunk(self.best, budgets, moves, eps).to(dtype).double()
+                )
+            self.trial = self._next(self.best, budgets, moves, eps).to(dtype).double()
+            if not self.trial.isfinite().all():
+                raise FloatingPointError
+        except (ArithmeticError, torch.linalg.LinAlgError):
+            self._note_trouble("its model of the loss keeps overflowing", 4)
+            self._forget()
+            self._start_at(budgets.trimmed(self.best.w, self.best.w.abs()))
+
+    def retreat(self, overflowed: bool) -> None:
+        """Give up the point that is being tried, for the best one."""
+        if self.best is None or torch.equal(self.trial, self.best.w):
+            return
+        if overflowed:
+            self._shorten()
+        else:
+            self._note_trouble("project() keeps cancelling its steps", 1)
+        self._drop_trial()
+        self.trial = self.best.w
+
+    def failure(self) -> str | None:
+        """Why this mode does not suit the loop, if it has turned out not to."""
+        if self.first_tries > _FIRST_TRIES and not self.curvature.count:
+            return "the loss shows no curvature"
+        return self.last_trouble if self.trouble >= _GIVE_UP else None
+
+    def _note_trouble(self, cause: str, weight: float) -> None:
+        self.trouble, self.last_trouble = self.trouble + weight, cause
+
+    def _drop_trial(self) -> None:
+        self.visit.clear()
+        self.clipping.end = self.clipping.end_gradient = None
+
+    def _start_at(self, w: Tensor) -> None:
+        """Take w as the best point, whatever its loss. What is known of the curvature stays."""
+        self._drop_trial()
+        self.trial, self.best, self.patience, self.is_refused = w, None, _PATIENCE, False
+        if self.clipping.is_seen:  # the next gradient's length cannot be tied to the others'
+            self._forget()
+
+    def _forget(self) -> None:
+        self.curvature = Curvature.unknown(self.curvature.output)
+        self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES[1]
+        self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
+        self.clipping.has_units = False
+
+    def _shorten(self) -> None:
+        """After a step that was far too long."""
+        self.radius = min(self.radius, self.guessed or self.radius) / 100
+        self.first_length /= _FIRST_GROWTH**1.5
+
+    def _notice_changes(self, budgets: Budgets) -> None:
+        counts = int(budgets.keep.sum() + budgets.held.sum())
+        penalties = float(budgets.lam.sum() + budgets.decay.sum())
+        if (counts, penalties) != (self.counts, self.penalties):
+            self.patience = _PATIENCE
+        if counts != self.counts:
+            self.probes_left = _PROBES[1]
+        self.counts, self.penalties = counts, penalties
+
+    # What a finished visit shows.
+
+    def _arrive(self, gradients: Tensor, loss: float | None, budgets: Budgets, eps: float) -> bool:
+        """Returns whether the search needs a new point to try."""
+        is_exact = self.visit.period > 0
+        if is_exact == bool(
+            len(self.curvature.noise)
+        ):  # the loop has changed from one to the other
+            if self.curvature.count or is_exact:
+                self._forget()
+                self.best = None
+        variance = 0 * self.curvature.scale if is_exact else self.curvature.add_noise(gradients)
+        here = Point(self.trial, gradients.mean(0), loss, variance)
+        if is_exact and self.clipping.discovers(here.gradient, eps):
+            self._forget()  # it was learned from gradients of the wrong length
+            if self.best is not None and self.unchecked:
+                self._start_at(self.best.w)
+                return False
+        if self.best is None:
+            self.best, self.unchecked = here, 0
+        elif not is_exact:
+            self._judge_noisy(self.best, here, budgets)
+        elif torch.equal(here.w, self.best.w):
+            return self._check(self.best, here, budgets)
+        elif restored := self.clipping.restored(self.best, here, self.curvature, self.guessed, eps):
+            here, units = restored
+            if units != 1:
+                self.best, here = (
+                    replace(x, gradient=units * x.gradient) for x in (self.best, here)
+                )
+                self.curvature.rescale(units)
+                self.radius, self.guessed = units * self.radius, units * self.guessed
+            self._judge_exact(self.best, here, budgets, eps)
+        else:
+            self.trial = (self.best.w + here.w) / 2
+            return False
+        return True
+
+    def _check(self, best: Point, here: Point, budgets: Budgets) -> bool:
+        """Compare the best point's gradient with what it was."""
+        self.unchecked, old, new = 0, best.gradient, here.gradient
+        if self.clipping.is_seen and old.any() and new.any():
+            new = new * (old.norm() / new.norm())
+        was_resting, self.patience = self.patience <= 0, max(self.patience - 1, 0)
+        if (new - old).norm() <= SAME * old.norm():
+            return True
+        if self.curvature.count:
+            change = ((new - old).square() / self._shape(budgets).diagonal()).max()
+            if change < _SMALL_GAIN * self.weakest:
+                self.best, self.patience = replace(here, gradient=new), max(self.patience, 1)
+                return True
+        # New targets leave the Hessian as it was. But a secant across the change would be wrong.
+        if not was_resting:
+            self._note_trouble("the loss keeps changing between steps", 4)
+            self._forget()
+        self._start_at(here.w)
+        self.visit, self.probes_left = Visit([], []), _PROBES[1]
+        return False
+
+    def _judge_exact(self, best: Point, here: Point, budgets: Budgets, eps: float) -> None:
+        curvature, shape = self.curvature, self._shape(budgets)
+        p, y = here.w - best.w, here.gradient - best.gradient
+        bend, measured = float(p @ y), float((curvature.changes @ p).square().sum())
+        error = 4 * eps * float(p.abs() @ (here.gradient.abs() + best.gradient.abs()))
+        if curvature.count:  # the loss's own arithmetic is as if the weights had been rounded
+            error += 0.2 * eps * (abs(bend) * float(shape.diagonal() @ (best.w**2 + p**2))) ** 0.5
+        fall = _fall(best, here, eps) + budgets.penalty(best.w) - budgets.penalty(here.w)
+        self.unchecked += 1
+        if bend < -100 * error - 0.1 * measured:
+            self._note_trouble("the loss is not convex", 4)
+            self.unchecked = _CHECK_EVERY
+        # Far out, a loss such as Poisson's has a curvature that says nothing of the best point's.
+        usual = abs(float(best.gradient @ p)) + measured + self.guessed + self.weakest
+        if bend > 100 * usual and (curvature.count or not best.w.any()):
+            self._shorten()
+        elif not curvature.count:
+            if not (bend > 10 * error and y.norm() > VISIBLE * best.gradient.norm()):
+                return self._lengthen_first_step()
+            curvature.learn(p, y, error, shape)
+            self.radius = 10 * bend
+        else:
+            if bend > 10 * error:
+                curvature.learn(p, y, error, shape)
+            self._adapt_radius(fall < 0 and bend - measured > 6 * self.guessed + self.weakest)
+        if self.probing >= 0:
+            self.probed = self.probed.index_fill(0, torch.tensor(self.probing, device="cpu"), True)
+            self.probes_left -= 1
+        self.is_refused = fall <= 0 and self.probing < 0
+        if fall > 0:
+            self.best, self.last_fall = here, fall
+        is_progress = fall > 0.1 * _SMALL_GAIN * self.weakest or self.probing >= 0
+        self.patience = _PATIENCE if is_progress else self.patience - 1
+        self.trouble = max(self.trouble - _FORGIVEN, 0)
+
+    def _lengthen_first_step(self) -> None:
+        self.first_length *= _FIRST_GROWTH
+        self.first_tries += 1
+
+    def _adapt_radius(self, was_too_long: bool) -> None:
+        if was_too_long:
+            self.radius = min(self.radius, self.guessed or self.radius) / 4
+        elif self.is_limited:
+            self.radius *= 8 if self.visit.period else 3
+
+    def _judge_noisy(self, best: Point, here: Point, budgets: Budgets) -> None:
+        """Move, unless the point is surely worse by more than the weakest nonzero is worth.
+
+        Each new point reweights the rows in the noise's covariance, and so improves the model.
+        """
+        secant = NoisySecant(best, here, self._shape(budgets))
+        if secant.bend < -2 * _SURE * secant.error:
+            self._note_trouble("the loss is not convex", 4)
+        if not self.curvature.count:
+            self.visit.length = _VISITS[0] // 2
+            if secant.bend <= _SURE * secant.error:
+                return self._lengthen_first_step()
+            self.radius = 10 * secant.bend
+        chance = secant.chance(budgets.free(here.w))
+        secant.correct_scale(chance)
+        shape = self._shape(budgets)
+        predicted = shape.hessian_times(secant.p)
+        secant.correct_model(predicted, shape)
+        rise = 0.5 * float((best.gradient + here.gradient) @ secant.p)
+        rise += budgets.penalty(here.w) - budgets.penalty(best.w)
+        is_worse = rise > 0.5 * _SURE * secant.error + self.weakest
+        self._adapt_radius(is_worse and secant.bend > 4 * float(predicted @ secant.p))
+        is_clear = self.guessed > _SURE * float(chance.sum()) or self.is_limited or is_worse
+        length = self.visit.length // 2 if is_clear else self.visit.length * 3 // 2
+        self.visit.length = min(max(length, _VISITS[0]), _VISITS[1])
+        if is_worse:
+            return self._note_trouble("its steps keep making the loss worse", 0.5)
+        self.trouble = max(self.trouble - 8 * _FORGIVEN, 0)
+        self.best = secant.merged(predicted, shape)
+
+    # What to try next.
+
+    def _shape(self, budgets: Budgets) -> Shape:
+        return self.curvature.shape(int(budgets.free(self.trial).sum()))
+
+    def _shrunk(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
+        """Weights within a budget that has become smaller, with what is left refitted."""
+        shape = self._shape(budgets)
+        w = budgets.trimmed(best.w, best.w**2 * shape.diagonal())
+        if not self.curvature.count:
+            return w
+        at = replace(best, w=w, gradient=best.gradient + shape.hessian_times(w - best.w))
+        return Proposer(at, shape, budgets, w, moves, eps).improvement(self.radius, 0).w
+
+    def _next(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
+        is_exact = self.visit.period > 0
+        if self.patience <= 0 or self.unchecked >= _CHECK_EVERY:
+            return best.w
+        if not self.curvature.count:
+            return self._first_step(best, budgets, eps)
+        proposer = Proposer(best, self._shape(budgets), budgets, self.wanderer, moves, eps)
+        # A wrong guess must not cost much more than the weakest nonzeros are worth.
+        widest = proposer.reach + self.last_fall if proposer.reach and is_exact else torch.inf
+        self.radius = min(self.radius, widest)
+        proposal = proposer.improvement(self.radius, _FEW_WALKS if self.unchecked else _MANY_WALKS)
+        if self.radius == widest:
+            proposal = proposal._replace(is_limited=False)
+        self.wanderer, self.weakest = proposer.wanderer, proposer.weakest
+        is_dull = (
+            self.is_refused
+            or proposal.gain <= _SMALL_GAIN * self.weakest
+            and not proposal.is_limited
+        )
+        if is_exact and is_dull and self.probes_left > 0:
+            least = 0 if self.probed.sum() < _PROBES[0] else 1 / _OPTIMISM
+            if probe := proposer.probe(self.radius, self.probed, least):
+                return self._try(probe)
+        if proposal.gain > proposer.negligible or proposal.is_limited:
+            return self._try(proposal)
+        return self._try(Proposal(best.w, 0.0, 0.0))
+
+    def _try(self, proposal: Proposal) -> Tensor:
+        self.guessed, self.is_limited, self.probing = proposal[2:]
+        return proposal.w
+
+    def _first_step(self, best: Point, budgets: Budgets, eps: float) -> Tensor:
+        """Scale the weights a little, which is safe in any units. From zero, move the steepest."""
+        if self.first_tries > _FIRST_TRIES:
+            return best.w
+        direction = best.w * ~budgets.held
+        if not direction.any():
+            steepness = best.gradient.abs().where(~budgets.held & (budgets.keep > 0), -1)
+            direction[steepness.argmax()] = float(steepness.max() >= 0)
+        length = 2 * self.first_length * max(1, 1e3 * eps)
+        sign = -1 if best.gradient @ direction > 0 else 1
+        return self._try(Proposal(best.w + sign * length * direction, 0.0, 0.0))
+
+
+def _precision(gradient: Tensor, dtype: torch.dtype) -> float:
+    """Of the gradient. Under autocast it has fewer digits than its dtype, and its values show it."""
+    narrow = (
+        d for d in (torch.bfloat16, torch.float16) if torch.equal(gradient.to(d).double(), gradient)
+    )
+    return max(torch.finfo(d).eps for d in (dtype, *narrow))
+
+
+def _fall(best: Point, here: Point, eps: float) -> float:
+    """The fall in the loss, from its values if they are given, and else by the trapezoid rule.
+
+    A convex loss changes by something between the slopes at the two ends. Values that say otherwise
+    are not those of this gradient, and ones that differ by little are mostly rounding.
+    """
+    start, end = (float(point.gradient @ (here.w - best.w)) for point in (best, here))
+    if best.loss is not None and here.loss is not None:
+        rise = here.loss - best.loss
+        if start <= rise <= end and abs(rise) > 100 * eps * abs(best.loss):
+            return -rise
+    return -0.5 * (start + end)
