@@ -47,7 +47,13 @@ from .search import Search
 from .visits import Point, Visit
 
 _KEY = "linear"  # in the state of the first parameter
-_PARTS = {"best": Point, "visit": Visit, "curvature": Curvature, "clipping": Clipping}
+_PARTS = {
+    "best": Point,
+    "previous": Point,
+    "visit": Visit,
+    "curvature": Curvature,
+    "clipping": Clipping,
+}
 
 
 def step(units: Sequence[Unit], loss: Tensor | None, first: Group) -> str | None:

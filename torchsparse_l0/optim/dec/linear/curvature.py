@@ -19,9 +19,12 @@ Tensors here are replaced and never changed in place, so a saved state may share
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .visits import Point
 
 # The most secants that are kept, from exact and from noisy gradients, and the most samples of
 # noise. More give a better model, and cost time and memory in proportion. No table grows beyond
@@ -72,7 +75,9 @@ class Curvature:
 
     def shape(self, free: int) -> "Shape":
         """G without its scale, for use with so many free weights."""
-        typical = float(self.profile[self.profile > 0].median().nan_to_num(1.0))
+        typical = float(
+            self.profile[self.profile > 1e-12 * self.profile.max()].median().nan_to_num(1.0)
+        )
         diagonal = self.profile.where(self.profile > 1e-20 * typical, typical)
         if not len(self.noise):
             return Shape(self, diagonal + _EVENNESS * typical / max(self.count, 1), 0.0)
@@ -152,7 +157,11 @@ class Curvature:
                 self.scale = self.scale * ratio ** (1 if ratio > 1 else _LOWERING)
         if is_new:
             self.count += 1
-            self.profile = self.profile.lerp(y.square() / bend, max(1 / self.count, _RECENCY))
+            # Each output has a part of the step, which says nothing of the others' columns.
+            bends = self.by_output(p * y)[self.output]
+            share = torch.where(self.profile > 0, max(1 / self.count, _RECENCY), 1.0).to(y)
+            updated = self.profile.lerp(y.square() / bends, share)
+            self.profile = updated.where(bends > 1e-4 * bend, self.profile)
 
     def rescale(self, factor: float) -> None:
         """Become the model of the loss times this factor."""
@@ -208,3 +217,26 @@ class Shape:
             )
             product += (noise.T @ noise * (output[:, None] == output)) @ Z
         return V.T @ V, Z.T @ product
+
+
+class Secant(NamedTuple):
+    """The step between two points whose gradients are exact."""
+
+    p: Tensor
+    y: Tensor
+    bend: float  # pᵀy, its curvature
+    error: float  # how far rounding may have moved that
+    measured: float  # how much of it the earlier secants account for
+
+    @classmethod
+    def between(cls, start: Point, end: Point, shape: Shape, eps: float) -> "Secant":
+        p, y = end.w - start.w, end.gradient - start.gradient
+        bend = float(p @ y)
+        error = 4 * eps * float(p.abs() @ (end.gradient.abs() + start.gradient.abs()))
+        if shape.curvature.count:  # the loss's own arithmetic acts as if the weights were rounded
+            error += 0.2 * eps * (abs(bend) * float(shape.diagonal() @ (start.w**2 + p**2))) ** 0.5
+        return cls(p, y, bend, error, float((shape.curvature.changes @ p).square().sum()))
+
+    @property
+    def is_clear(self) -> bool:
+        return self.bend > 10 * self.error

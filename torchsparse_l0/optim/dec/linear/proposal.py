@@ -4,9 +4,8 @@ The model is formed on a *pool*: the free weights, and the others that have the 
 here or at a second point. That second point, the *wanderer*, moves among the model's local optima
 by tabu search, which is how a better support is found that no single exchange leads to.
 
-The model is cautious, in that it multiplies the guessed part of the Hessian by a factor. The trust
-region bounds that part of a step's curvature, and leaves the measured part free. As in the method
-of Levenberg and Marquardt, the factor is raised until the step lies within it.
+The model is cautious, in that it multiplies the guessed part of the Hessian by a factor. As in the
+method of Levenberg and Marquardt, the factor is raised until the step lies within the trust region.
 """
 
 from typing import NamedTuple
@@ -39,12 +38,22 @@ _JITTER = 1e-11
 # A probe's curvature, over the worth of the weakest nonzero. The least keeps it above rounding.
 # The most is for its guessed part, and keeps the loss low even if the guess is well short.
 _LEAST_PROBE, _MOST_PROBE = 0.05, 0.15
+# Where the loss is not quadratic, a measured weight gets a second look if it promises this much.
+_NEARLY_PAYS = 0.2
+
+
+class Region(NamedTuple):
+    """The trust region: bounds on a step's curvature pᵀBp."""
+
+    guessed: float  # on its guessed part, since the guess may be wrong
+    whole: float  # on all of it, since the loss may not be quadratic
 
 
 class Proposal(NamedTuple):
     w: Tensor
     gain: float  # the fall in the objective that the model expects
-    guessed: float  # the guessed part of the step's curvature, pᵀZᵀGZp
+    bend: float  # the step's curvature, pᵀBp
+    guessed: float  # the guessed part of that
     is_limited: bool = False  # whether the trust region has shortened it
     probed: int = -1  # the weight that it is to measure
 
@@ -121,9 +130,15 @@ class Proposer:
         self.refit = -(root @ self.slope[:s]) @ root
         fitted = self.x[:s] + self.refit
         self.worth = 0.5 * fitted.square() / root.square().sum(0)
-        ranked = self.worth[~self.budgets.dense[self.pool[:s]]].sort().values
+        is_budgeted = ~self.budgets.dense[self.pool[:s]]
+        ranked = self.worth[is_budgeted].sort().values
         self.weakest = float(ranked[:1].sum())
-        self.reach = float(ranked[: 1 + int(_GROWTH * len(ranked))].sum())
+        # What a wrong guess may cost: about as much as a probe in the dearest row.
+        rows = self.budgets.row[self.pool[:s]][is_budgeted].unique(return_inverse=True)[1]
+        each = ranked.new_zeros(s + 1).scatter_reduce_(
+            0, rows, self.worth[is_budgeted], "amin", include_self=False
+        )
+        self.reach = max(float(ranked[: 1 + int(_GROWTH * len(ranked))].sum()), float(each.max()))
         self.negligible = max(self.rounding, 1e-7 * self.weakest)
         order = self.worth.argsort(stable=True)
         weak = order[self.is_searched[order]][:_WEAKEST]
@@ -173,12 +188,14 @@ class Proposer:
     def _proposal(self, step: Tensor, is_limited: bool = False) -> Proposal:
         w = self.w.index_copy(0, self.pool, (self.x + step) / self.unit)
         price = float(self.budgets.lam @ ((w != 0).double() - (self.w != 0).double()))
-        gain = -float(step @ (self.slope + 0.5 * self.hessian @ step)) - price
-        return Proposal(w, gain, float(step @ self.guessed @ step), is_limited)
+        bend, guessed = float(step @ self.hessian @ step), float(step @ self.guessed @ step)
+        return Proposal(w, -float(step @ self.slope) - bend / 2 - price, bend, guessed, is_limited)
 
-    def _shortened(self, step: Tensor, radius: float) -> Proposal:
-        guessed = float(step @ self.guessed @ step)
-        return self._proposal(step * (radius / guessed) ** 0.5 if guessed > radius else step, True)
+    def _shortened(self, step: Tensor, region: Region, is_limited: bool) -> Proposal:
+        """The step, or as much of it as lies within the region."""
+        whole = self._proposal(step, is_limited)
+        excess = max(whole.guessed / region.guessed, whole.bend / region.whole)
+        return self._proposal(step / excess**0.5, True) if excess > 1 else whole
 
     def _is_sure(self, step: Tensor) -> bool:
         """Whether the step's lead over a refit is more than the gradient's noise could explain."""
@@ -189,13 +206,11 @@ class Proposer:
             or self._proposal(step).gain - self._proposal(step - change).gain > _MARGIN * error
         )
 
-    def improvement(self, radius: float, walks: int) -> Proposal:
+    def improvement(self, region: Region, walks: int) -> Proposal:
         """The best point that is found within the trust region. It also moves the wanderer."""
         away = (self.wanderer[self.pool[self.working]] != 0).numpy()
-        if any(
-            away[row.members].sum() != self.inside[row.members].sum() and not row.lam
-            for row in self.exchanges.rows
-        ):
+        counted = (row.members for row in self.exchanges.rows if not row.lam)
+        if any(away[members].sum() != self.inside[members].sum() for members in counted):
             away = self.inside
         found, away = self.exchanges.explore(self.inside, away, walks)
         self.wanderer = self._proposal(self._step_to(self._support(away))).w
@@ -205,43 +220,58 @@ class Proposer:
             if attempt:
                 self._set_caution(1 + 3 * (self.caution - 1))
                 found = self.exchanges.search(self.inside, wander=False)
-            proposal = self._proposal(step := self._step_to(self._support(found)), is_limited)
-            if proposal.guessed <= radius and self._is_sure(step):
-                return proposal
-            is_limited |= proposal.guessed > radius
-        return self._shortened(self._step_to(self._support(self.inside)), radius)._replace(
-            is_limited=is_limited
-        )
+            step = self._step_to(self._support(found))
+            proposal = self._proposal(step, is_limited)
+            if proposal.guessed <= region.guessed and self._is_sure(step):
+                is_exchange = (self.inside & ~found).any()
+                if proposal.bend <= region.whole or not is_exchange:
+                    return self._shortened(step, region, is_limited)
+            is_limited |= proposal.guessed > region.guessed
+        return self._shortened(self._step_to(self._support(self.inside)), region, is_limited)
 
-    def probe(self, radius: float, probed: Tensor, least_promise: float) -> Proposal | None:
-        """A point that measures the most promising weight that is still unmeasured, if any is.
+    def probe(
+        self, region: Region, probed: Tensor, least_promise: float, remeasures: bool
+    ) -> Proposal | None:
+        """A point that measures the most promising weight that has had no probe, if there is one.
 
         Promise is a weight's gain over the cost of its place, as seen from w and from the wanderer
-        in turn. Call this after `improvement`.
+        in turn. A weight that has been measured counts only if the model `remeasures`, and it
+        nearly pays. Call this after `improvement`.
         """
         exchanges, working, views = self._views
-        is_open = (self.is_unmeasured & ~probed[self.pool])[working] & (working >= self.size)
-        for view in views[:: -1 if probed.sum() % 2 else 1] if is_open.any() else ():
-            promise = torch.from_numpy(exchanges.promise(view)) * is_open
-            if promise.max() > least_promise:
-                return self._probe(int(working[promise.argmax()]), radius)
+        again = _NEARLY_PAYS if remeasures else torch.inf
+        bar = torch.where(self.is_unmeasured, least_promise, again)[working]
+        bar[probed[self.pool][working] | (working < self.size)] = torch.inf
+        for view in views[:: -1 if probed.sum() % 2 else 1] if bar.isfinite().any() else ():
+            promise = torch.from_numpy(exchanges.promise(view))
+            if (promise > bar).any():
+                return self._probe(int(working[(promise * (promise > bar)).argmax()]), region)
         return None
 
-    def _probe(self, place: int, radius: float) -> Proposal | None:
+    def _probe(self, place: int, region: Region) -> Proposal | None:
+        """Take out the weakest nonzero of the row if need be, and move a little along the line on
+        which the others make up for the new weight.
+        """
         if self.caution != self.first_caution:
             self._set_caution(self.first_caution)
         j, rows, support = self.pool[place], self.budgets.row, self._support(self.inside)
+        worth = self.weakest or float(self.budgets.lam[j])
         if self.room[j] <= 0:
-            rivals = rows[self.pool[: self.size]] == rows[j]
-            support[int(self.worth.where(rivals, torch.inf).argmin())] = False
-        step, worth = self._step_to(support), self.weakest or float(self.budgets.lam[j])
-        limit = min(radius, _MOST_PROBE * worth) if worth else radius
-        if self._proposal(step).guessed > limit:  # first measure the way to that point
-            return self._shortened(step, limit)._replace(is_limited=limit == radius)
-        line = self._step_to(support.index_fill(0, torch.tensor(place, device="cpu"), True)) - step
+            rivals = self.worth.where(rows[self.pool[: self.size]] == rows[j], torch.inf)
+            worth, support[rivals.argmin()] = float(rivals.min()), False
+        limit = min(region.guessed, _MOST_PROBE * worth or torch.inf)
+        step, is_limited = self._step_to(support), limit == region.guessed
+        without = self._proposal(step)
+        if without.guessed > limit or without.bend > region.whole:  # first measure the way there
+            return self._shortened(step, Region(limit, region.whole), False)._replace(
+                is_limited=is_limited
+            )
+        support[place] = True
+        line = self._step_to(support) - step
         bend, guessed = float(line @ self.hessian @ line), float(line @ self.guessed @ line)
-        if not min(bend, guessed) > 0:
+        if not bend > 0:
             return None
-        length = min(max(1, (_LEAST_PROBE * worth / bend) ** 0.5), (limit / guessed) ** 0.5)
-        is_limited = length == (radius / guessed) ** 0.5
-        return self._proposal(step + length * line, is_limited)._replace(probed=int(j))
+        wanted = max(1, _LEAST_PROBE * worth / bend)
+        allowed = min(limit / max(guessed, 1e-300), region.whole / bend)
+        proposal = self._proposal(step + min(wanted, allowed) ** 0.5 * line)
+        return proposal._replace(is_limited=is_limited and allowed < wanted, probed=int(j))

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..pool_model import Moves
 from .budgets import Budgets
 from .clipping import Clipping
-from .curvature import Curvature, Shape
+from .curvature import Curvature, Secant, Shape
 from .noise import NoisySecant
-from .proposal import Proposal, Proposer
+from .proposal import Proposal, Proposer, Region
 from .visits import SAME, VISIBLE, Point, Visit
 
 # Until a step has shown some curvature, each is this many times the one before. A run whose first
@@ -31,6 +31,8 @@ _FEW_WALKS, _MANY_WALKS = 2, 24
 _PROBES, _OPTIMISM = (32, 256), 30.0
 # A step that promises less than this share of the weakest nonzero's worth gives way to a probe.
 _SMALL_GAIN = 0.01
+# A measured curvature that proves wrong by this share shows that the loss is not quadratic.
+_CURVED = 0.1
 # Every so many tries, the best point is visited again, to see whether the loss is still the same.
 _CHECK_EVERY = 16
 
@@ -54,7 +56,10 @@ class Search:
     wanderer: Tensor
     probed: Tensor  # a mask of the weights that have had a probe
     best: Point | None = None  # None until the first gradient at `trial` is in
-    radius: float = 0.0  # of the trust region
+    previous: Point | None = None  # the last point that was tried, if it was no better
+    radius: float = 0.0  # the trust region's bound on the guessed part of a step's curvature
+    span: float = 0.0  # and on all of it
+    is_curved: bool = False  # whether the loss has shown that it is not quadratic
     first_length: float = 1e-3  # of a step before any curvature is known
     first_tries: int = 0
     patience: int = _PATIENCE
@@ -62,6 +67,7 @@ class Search:
     unchecked: int = 0  # tries since the last visit to the best point
     last_fall: float = 0.0
     # Of the proposal that is being tried:
+    bend: float = 0.0
     guessed: float = 0.0
     is_limited: bool = False
     probing: int = -1
@@ -141,7 +147,8 @@ class Search:
     def _start_at(self, w: Tensor) -> None:
         """Take w as the best point, whatever its loss. What is known of the curvature stays."""
         self._drop_trial()
-        self.trial, self.best, self.patience, self.is_refused = w, None, _PATIENCE, False
+        self.trial, self.best, self.previous = w, None, None
+        self.patience, self.is_refused = _PATIENCE, False
         if self.clipping.is_seen:  # the next gradient's length cannot be tied to the others'
             self._forget()
 
@@ -149,11 +156,12 @@ class Search:
         self.curvature = Curvature.unknown(self.curvature.output)
         self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES[1]
         self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
-        self.clipping.has_units = False
+        self.clipping.has_units, self.previous = False, None
 
     def _shorten(self) -> None:
         """After a step that was far too long."""
-        self.radius = min(self.radius, self.guessed or self.radius) / 100
+        self.span = min(self.span, self.bend or self.span) / 30
+        self.radius = min(self.radius, self.span)
         self.first_length /= _FIRST_GROWTH**1.5
 
     def _notice_changes(self, budgets: Budgets) -> None:
@@ -196,7 +204,9 @@ class Search:
                     replace(x, gradient=units * x.gradient) for x in (self.best, here)
                 )
                 self.curvature.rescale(units)
-                self.radius, self.guessed = units * self.radius, units * self.guessed
+                self.previous = None
+                self.radius, self.span = units * self.radius, units * self.span
+                self.bend, self.guessed = units * self.bend, units * self.guessed
             self._judge_exact(self.best, here, budgets, eps)
         else:
             self.trial = (self.best.w + here.w) / 2
@@ -215,6 +225,7 @@ class Search:
             change = ((new - old).square() / self._shape(budgets).diagonal()).max()
             if change < _SMALL_GAIN * self.weakest:
                 self.best, self.patience = replace(here, gradient=new), max(self.patience, 1)
+                self.previous = None
                 return True
         # New targets leave the Hessian as it was. But a secant across the change would be wrong.
         if not was_resting:
@@ -225,49 +236,67 @@ class Search:
         return False
 
     def _judge_exact(self, best: Point, here: Point, budgets: Budgets, eps: float) -> None:
-        curvature, shape = self.curvature, self._shape(budgets)
-        p, y = here.w - best.w, here.gradient - best.gradient
-        bend, measured = float(p @ y), float((curvature.changes @ p).square().sum())
-        error = 4 * eps * float(p.abs() @ (here.gradient.abs() + best.gradient.abs()))
-        if curvature.count:  # the loss's own arithmetic is as if the weights had been rounded
-            error += 0.2 * eps * (abs(bend) * float(shape.diagonal() @ (best.w**2 + p**2))) ** 0.5
+        """Learn from the point, and move there if the objective is lower."""
         fall = _fall(best, here, eps) + budgets.penalty(best.w) - budgets.penalty(here.w)
         self.unchecked += 1
-        if bend < -100 * error - 0.1 * measured:
-            self._note_trouble("the loss is not convex", 4)
-            self.unchecked = _CHECK_EVERY
-        # Far out, a loss such as Poisson's has a curvature that says nothing of the best point's.
-        usual = abs(float(best.gradient @ p)) + measured + self.guessed + self.weakest
-        if bend > 100 * usual and (curvature.count or not best.w.any()):
-            self._shorten()
-        elif not curvature.count:
-            if not (bend > 10 * error and y.norm() > VISIBLE * best.gradient.norm()):
-                return self._lengthen_first_step()
-            curvature.learn(p, y, error, shape)
-            self.radius = 10 * bend
-        else:
-            if bend > 10 * error:
-                curvature.learn(p, y, error, shape)
-            self._adapt_radius(fall < 0 and bend - measured > 6 * self.guessed + self.weakest)
+        if not self._learn(best, here, fall, self._shape(budgets), eps):
+            return
         if self.probing >= 0:
             self.probed = self.probed.index_fill(0, torch.tensor(self.probing, device="cpu"), True)
             self.probes_left -= 1
         self.is_refused = fall <= 0 and self.probing < 0
         if fall > 0:
+            if self.is_curved and not torch.equal(here.w != 0, best.w != 0):
+                self.probed = torch.zeros_like(self.probed)
             self.best, self.last_fall = here, fall
         is_progress = fall > 0.1 * _SMALL_GAIN * self.weakest or self.probing >= 0
         self.patience = _PATIENCE if is_progress else self.patience - 1
         self.trouble = max(self.trouble - _FORGIVEN, 0)
 
+    def _learn(self, best: Point, here: Point, fall: float, shape: Shape, eps: float) -> bool:
+        """Correct the model and the trust region. Returns False if a first step was too short."""
+        secant = Secant.between(best, here, shape, eps)
+        if secant.bend < -100 * secant.error - 0.1 * secant.measured:
+            self._note_trouble("the loss is not convex", 4)
+            self.unchecked = _CHECK_EVERY
+        if self.bend > 3 * secant.error and not secant.y.any():
+            self._note_trouble("the loss has flat parts and kinks", 7)
+        # Far out, a loss such as Poisson's has a curvature that says nothing of the best point's.
+        usual = abs(float(best.gradient @ secant.p)) + self.bend + self.weakest
+        if secant.bend > 100 * usual and (self.curvature.count or not best.w.any()):
+            self._shorten()
+            return True
+        if self.curvature.count:
+            excess = secant.bend - secant.measured
+            slack = _CURVED * secant.measured + 20 * secant.error
+            self.is_curved |= not -slack < excess < slack + 20 * self.guessed
+            self._adapt_region(fall < 0 and excess > 6 * self.guessed + self.weakest)
+        elif secant.is_clear and secant.y.norm() > VISIBLE * best.gradient.norm():
+            self.radius = self.span = 10 * secant.bend
+        else:
+            self._lengthen_first_step()
+            return False
+        # Probes lie closer to each other than to the best point. Between them, the new weight's
+        # curvature is not lost beside that of the weight that made room.
+        nearer = self.previous and Secant.between(self.previous, here, shape, eps)
+        if nearer and nearer.is_clear and nearer.bend < secant.bend / 2:
+            secant = nearer
+        if secant.is_clear:
+            self.curvature.learn(secant.p, secant.y, secant.error, shape)
+        self.previous = here if fall <= 0 else None
+        return True
+
     def _lengthen_first_step(self) -> None:
         self.first_length *= _FIRST_GROWTH
         self.first_tries += 1
 
-    def _adapt_radius(self, was_too_long: bool) -> None:
+    def _adapt_region(self, was_too_long: bool) -> None:
         if was_too_long:
-            self.radius = min(self.radius, self.guessed or self.radius) / 4
-        elif self.is_limited:
-            self.radius *= 8 if self.visit.period else 3
+            self.span = min(self.span, self.bend or self.span) / 2
+            self.radius = min(self.radius, max(self.guessed, 1e-3 * self.bend) or self.radius) / 4
+        else:
+            self.span = min(4 * self.span, 1e300)
+            self.radius *= (8 if self.visit.period else 3) if self.is_limited else 1
 
     def _judge_noisy(self, best: Point, here: Point, budgets: Budgets) -> None:
         """Move, unless the point is surely worse by more than the weakest nonzero is worth.
@@ -281,7 +310,7 @@ class Search:
             self.visit.length = _VISITS[0] // 2
             if secant.bend <= _SURE * secant.error:
                 return self._lengthen_first_step()
-            self.radius = 10 * secant.bend
+            self.radius = self.span = 10 * secant.bend
         chance = secant.chance(budgets.free(here.w))
         secant.correct_scale(chance)
         shape = self._shape(budgets)
@@ -290,7 +319,7 @@ class Search:
         rise = 0.5 * float((best.gradient + here.gradient) @ secant.p)
         rise += budgets.penalty(here.w) - budgets.penalty(best.w)
         is_worse = rise > 0.5 * _SURE * secant.error + self.weakest
-        self._adapt_radius(is_worse and secant.bend > 4 * float(predicted @ secant.p))
+        self._adapt_region(is_worse and secant.bend > 4 * float(predicted @ secant.p))
         is_clear = self.guessed > _SURE * float(chance.sum()) or self.is_limited or is_worse
         length = self.visit.length // 2 if is_clear else self.visit.length * 3 // 2
         self.visit.length = min(max(length, _VISITS[0]), _VISITS[1])
@@ -311,7 +340,11 @@ class Search:
         if not self.curvature.count:
             return w
         at = replace(best, w=w, gradient=best.gradient + shape.hessian_times(w - best.w))
-        return Proposer(at, shape, budgets, w, moves, eps).improvement(self.radius, 0).w
+        return (
+            Proposer(at, shape, budgets, w, moves, eps)
+            .improvement(Region(self.radius, self.span), 0)
+            .w
+        )
 
     def _next(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
         is_exact = self.visit.period > 0
@@ -323,8 +356,9 @@ class Search:
         # A wrong guess must not cost much more than the weakest nonzeros are worth.
         widest = proposer.reach + self.last_fall if proposer.reach and is_exact else torch.inf
         self.radius = min(self.radius, widest)
-        proposal = proposer.improvement(self.radius, _FEW_WALKS if self.unchecked else _MANY_WALKS)
-        if self.radius == widest:
+        region = Region(self.radius, self.span)
+        proposal = proposer.improvement(region, _FEW_WALKS if self.unchecked else _MANY_WALKS)
+        if 2 * self.radius > widest:
             proposal = proposal._replace(is_limited=False)
         self.wanderer, self.weakest = proposer.wanderer, proposer.weakest
         is_dull = (
@@ -333,15 +367,15 @@ class Search:
             and not proposal.is_limited
         )
         if is_exact and is_dull and self.probes_left > 0:
-            least = 0 if self.probed.sum() < _PROBES[0] else 1 / _OPTIMISM
-            if probe := proposer.probe(self.radius, self.probed, least):
+            least = 0 if _PROBES[1] - self.probes_left < _PROBES[0] else 1 / _OPTIMISM
+            if probe := proposer.probe(region, self.probed, least, self.is_curved):
                 return self._try(probe)
         if proposal.gain > proposer.negligible or proposal.is_limited:
             return self._try(proposal)
-        return self._try(Proposal(best.w, 0.0, 0.0))
+        return self._try(Proposal(best.w, 0.0, 0.0, 0.0))
 
     def _try(self, proposal: Proposal) -> Tensor:
-        self.guessed, self.is_limited, self.probing = proposal[2:]
+        self.bend, self.guessed, self.is_limited, self.probing = proposal[2:]
         return proposal.w
 
     def _first_step(self, best: Point, budgets: Budgets, eps: float) -> Tensor:
@@ -354,7 +388,7 @@ class Search:
             direction[steepness.argmax()] = float(steepness.max() >= 0)
         length = 2 * self.first_length * max(1, 1e3 * eps)
         sign = -1 if best.gradient @ direction > 0 else 1
-        return self._try(Proposal(best.w + sign * length * direction, 0.0, 0.0))
+        return self._try(Proposal(best.w + sign * length * direction, 0.0, 0.0, 0.0))
 
 
 def _precision(gradient: Tensor, dtype: torch.dtype) -> float:
