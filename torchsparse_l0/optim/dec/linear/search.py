@@ -272,7 +272,7 @@ class Search:
             self.is_curved |= not -slack < excess < slack + 20 * self.guessed
             self._adapt_region(fall < 0 and excess > 6 * self.guessed + self.weakest)
         elif secant.is_clear and secant.y.norm() > VISIBLE * best.gradient.norm():
-            self.radius = self.span = 10 * secant.bend
+            self.radius, self.span = 0.1 * secant.bend, 10 * secant.bend
         else:
             self._lengthen_first_step()
             return False
@@ -295,8 +295,9 @@ class Search:
             self.span = min(self.span, self.bend or self.span) / 2
             self.radius = min(self.radius, max(self.guessed, 1e-3 * self.bend) or self.radius) / 4
         else:
+            if self.is_limited and self.bend < 0.99 * self.span:  # so the radius was the limit
+                self.radius *= 8 if self.visit.period else 3
             self.span = min(4 * self.span, 1e300)
-            self.radius *= (8 if self.visit.period else 3) if self.is_limited else 1
 
     def _judge_noisy(self, best: Point, here: Point, budgets: Budgets) -> None:
         """Move, unless the point is surely worse by more than the weakest nonzero is worth.
