@@ -222,11 +222,13 @@ class Proposer:
                 found = self.exchanges.search(self.inside, wander=False)
             step = self._step_to(self._support(found))
             proposal = self._proposal(step, is_limited)
-            if proposal.guessed <= region.guessed and self._is_sure(step):
-                is_exchange = (self.inside & ~found).any()
-                if proposal.bend <= region.whole or not is_exchange:
-                    return self._shortened(step, region, is_limited)
-            is_limited |= proposal.guessed > region.guessed
+            is_trusted = proposal.guessed <= region.guessed
+            # Any other step can be shortened, but part of an exchange would break the budget.
+            is_exchange = (self.inside & ~found).any()
+            is_short = proposal.bend <= region.whole or not is_exchange
+            if is_trusted and is_short and self._is_sure(step):
+                return self._shortened(step, region, is_limited)
+            is_limited |= not is_trusted
         return self._shortened(self._step_to(self._support(self.inside)), region, is_limited)
 
     def probe(
@@ -242,11 +244,24 @@ class Proposer:
         again = _NEARLY_PAYS if remeasures else torch.inf
         bar = torch.where(self.is_unmeasured, least_promise, again)[working]
         bar[probed[self.pool][working] | (working < self.size)] = torch.inf
+        nonzeros = working[working < self.size]
+        for place in nonzeros[(self.is_unmeasured & ~probed[self.pool])[nonzeros]][:1].tolist():
+            return self._probe_nonzero(place, region)
         for view in views[:: -1 if probed.sum() % 2 else 1] if bar.isfinite().any() else ():
             promise = torch.from_numpy(exchanges.promise(view))
             if (promise > bar).any():
                 return self._probe(int(working[(promise * (promise > bar)).argmax()]), region)
         return None
+
+    def _probe_nonzero(self, place: int, region: Region) -> Proposal:
+        """Go part of the way to the fit without this weight."""
+        support = self._support(self.inside)
+        support[place] = False
+        limit = _MOST_PROBE * self.weakest or torch.inf
+        near = Region(min(region.guessed, limit), min(region.whole, 2 * self.weakest or torch.inf))
+        proposal = self._shortened(self._step_to(support), near, False)
+        is_limited = proposal.is_limited and region.guessed < limit
+        return proposal._replace(is_limited=is_limited, probed=int(self.pool[place]))
 
     def _probe(self, place: int, region: Region) -> Proposal | None:
         """Take out the weakest nonzero of the row if need be, and move a little along the line on

@@ -25,10 +25,12 @@ _PATIENCE = 40
 # The wanderer's tabu walks before a point that is tried for one step, and before any other. More
 # find better supports, at about half a millisecond each.
 _FEW_WALKS, _MANY_WALKS = 2, 24
-# It probes at least the first number of weights, and at most the second. In between, a weight must
-# come within _OPTIMISM of paying for its place. More probes find better supports on wide data, and
-# delay the rest by a step each.
-_PROBES, _OPTIMISM = (32, 256), 30.0
+# The most probes for one budget. More find better supports on wide data, and delay the rest by a
+# step each.
+_PROBES = 384
+# A probe is a long shot if its weight is more than this factor from paying for its place. The guess
+# may be what hides its worth, so a few are tried, but they count against the patience.
+_OPTIMISM, _LONG_SHOTS = 30.0, 16
 # A step that promises less than this share of the weakest nonzero's worth gives way to a probe.
 _SMALL_GAIN = 0.01
 # A measured curvature that proves wrong by this share shows that the loss is not quadratic.
@@ -63,7 +65,7 @@ class Search:
     first_length: float = 1e-3  # of a step before any curvature is known
     first_tries: int = 0
     patience: int = _PATIENCE
-    probes_left: int = _PROBES[1]
+    probes_left: int = _PROBES
     unchecked: int = 0  # tries since the last visit to the best point
     last_fall: float = 0.0
     # Of the proposal that is being tried:
@@ -154,7 +156,7 @@ class Search:
 
     def _forget(self) -> None:
         self.curvature = Curvature.unknown(self.curvature.output)
-        self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES[1]
+        self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES
         self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
         self.clipping.has_units, self.previous = False, None
 
@@ -170,7 +172,7 @@ class Search:
         if (counts, penalties) != (self.counts, self.penalties):
             self.patience = _PATIENCE
         if counts != self.counts:
-            self.probes_left = _PROBES[1]
+            self.probes_left = _PROBES
         self.counts, self.penalties = counts, penalties
 
     # What a finished visit shows.
@@ -220,6 +222,8 @@ class Search:
             new = new * (old.norm() / new.norm())
         was_resting, self.patience = self.patience <= 0, max(self.patience - 1, 0)
         if (new - old).norm() <= SAME * old.norm():
+            if self.is_limited:  # the trust region had room for no step at all
+                self._adapt_region(was_too_long=False)
             return True
         if self.curvature.count:
             change = ((new - old).square() / self._shape(budgets).diagonal()).max()
@@ -232,7 +236,7 @@ class Search:
             self._note_trouble("the loss keeps changing between steps", 4)
             self._forget()
         self._start_at(here.w)
-        self.visit, self.probes_left = Visit([], []), _PROBES[1]
+        self.visit, self.probes_left = Visit([], []), _PROBES
         return False
 
     def _judge_exact(self, best: Point, here: Point, budgets: Budgets, eps: float) -> None:
@@ -249,7 +253,7 @@ class Search:
             if self.is_curved and not torch.equal(here.w != 0, best.w != 0):
                 self.probed = torch.zeros_like(self.probed)
             self.best, self.last_fall = here, fall
-        is_progress = fall > 0.1 * _SMALL_GAIN * self.weakest or self.probing >= 0
+        is_progress = fall > 0.1 * _SMALL_GAIN * self.weakest
         self.patience = _PATIENCE if is_progress else self.patience - 1
         self.trouble = max(self.trouble - _FORGIVEN, 0)
 
@@ -350,7 +354,7 @@ class Search:
     def _next(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
         is_exact = self.visit.period > 0
         if self.patience <= 0 or self.unchecked >= _CHECK_EVERY:
-            return best.w
+            return self._try(Proposal(best.w, 0.0, 0.0, 0.0))
         if not self.curvature.count:
             return self._first_step(best, budgets, eps)
         proposer = Proposer(best, self._shape(budgets), budgets, self.wanderer, moves, eps)
@@ -362,14 +366,14 @@ class Search:
         if 2 * self.radius > widest:
             proposal = proposal._replace(is_limited=False)
         self.wanderer, self.weakest = proposer.wanderer, proposer.weakest
-        is_dull = (
-            self.is_refused
-            or proposal.gain <= _SMALL_GAIN * self.weakest
-            and not proposal.is_limited
-        )
-        if is_exact and is_dull and self.probes_left > 0:
-            least = 0 if _PROBES[1] - self.probes_left < _PROBES[0] else 1 / _OPTIMISM
-            if probe := proposer.probe(region, self.probed, least, self.is_curved):
+        # A step that the trust region has cut short is worth taking, as it widens the region.
+        enough = proposer.negligible if proposal.is_limited else _SMALL_GAIN * self.weakest
+        if is_exact and (self.is_refused or proposal.gain <= enough) and self.probes_left > 0:
+            if probe := proposer.probe(region, self.probed, 1 / _OPTIMISM, self.is_curved):
+                self.patience = _PATIENCE
+            elif self.patience > _PATIENCE - _LONG_SHOTS:
+                probe = proposer.probe(region, self.probed, 0.0, self.is_curved)
+            if probe:
                 return self._try(probe)
         if proposal.gain > proposer.negligible or proposal.is_limited:
             return self._try(proposal)
