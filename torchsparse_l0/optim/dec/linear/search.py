@@ -276,7 +276,7 @@ class Search:
             self.is_curved |= not -slack < excess < slack + 20 * self.guessed
             self._adapt_region(fall < 0 and excess > 6 * self.guessed + self.weakest)
         elif secant.is_clear and secant.y.norm() > VISIBLE * best.gradient.norm():
-            self.radius, self.span = 0.1 * secant.bend, 10 * secant.bend
+            self.radius, self.span = 0.01 * secant.bend, 10 * secant.bend
         else:
             self._lengthen_first_step()
             return False
