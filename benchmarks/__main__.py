@@ -28,6 +28,8 @@ BENCHMARKS = {
     "more_rows": "more_models",
     "feature_selection": "feature_selection",
     "plain_loop": "loops",
+    "polynomial_loop": "loops",
+    "budget_loop": "loops",
     "batch_loop": "loops",
     "logistic_loop": "loops",
     "closure": "optimizers",
