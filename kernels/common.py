@@ -109,7 +109,7 @@ CORRELATION_TRUST = 0.15
 
 # Under a count, a shadow enters an exchange at this share of its size, since the largest of many
 # noisy shadows is partly luck. At 1, weights change places back and forth, and training suffers.
-# Far below, the support stops improving. Under a penalty the share is 1, so that lam keeps its units.
+# Far below, the support stops improving. Under a penalty the share is 1, so lam keeps its units.
 SHADOW_TRUST = 0.6
 
 # A sign that has flipped less often counts as if it had flipped this often, so that two or three

@@ -31,7 +31,7 @@ def kernels_of(backend):
 
 
 def called(backend, work, w, state, *others, go=True):
-    """The weights and the state's vectors after `work(kernels, w, state, *others)`, and its result."""
+    """The weights and the state after `work(kernels, w, state, *others)`, and its result."""
     device = torch.device("cpu") if backend is None else backend.device
     w, *others = (t.to(device, copy=True) for t in (w, *others))
     state = NetworkState(

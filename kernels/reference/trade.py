@@ -76,8 +76,8 @@ def trade(weight: Tensor, state: NetworkState, blocks: Tensor, priced: bool) -> 
     `blocks` is (number, k) distinct indices. The model's Hessian is D^½·Q·D^½, where D is Adam's
     denominator, Q has a unit diagonal, and Q's other entries are CORRELATION_TRUST times the cubed
     `sign_correlations`. The model has the kept weights at rest, and the gradient of any other
-    pointing to SHADOW_TRUST times its shadow. A block keeps its number of nonzeros, unless it is `priced`; then D is
-    times `price_factors`, shadows count whole, and each nonzero costs 1.
+    pointing to SHADOW_TRUST times its shadow. A block keeps its number of nonzeros, unless it is
+    `priced`; then D is times `price_factors`, shadows count whole, and each nonzero costs 1.
 
     In a block whose support changes, weights and shadows move to the model's minimum.
     """

@@ -12,12 +12,12 @@ it. The diagonal of the Hessian is modelled as κ·√v̂, and leak = lr·pull·
 1/pull times the Newton step. κ is measured by how hard the gradient pushes back on the weights that
 have just been exchanged.
 
-Every one to eight steps (see `round_length`), the weakest kept weights and the strongest shadows are dealt into blocks of k,
-and each block gets the best of its 2^k supports, as in the DEC paper (Yuan, Shen and Zheng, 2020).
-A block's Hessian has that diagonal. Its other entries come from how the signs of the candidates'
-last 29 gradients changed together. With k=2, the larger of two simply wins; a larger block
-can also notice that two candidates would do the same job. A shadow counts at 0.6 of its size, as the
-largest of many noisy ones is partly luck.
+Every one to eight steps (see `round_length`), the weakest kept weights and the strongest shadows
+are dealt into blocks of k, and each block gets the best of its 2^k supports, as in the DEC paper
+(Yuan, Shen and Zheng, 2020). A block's Hessian has that diagonal. Its other entries come from how
+the signs of the candidates' last 29 gradients changed together. With k=2, the larger of two simply
+wins; a larger block can also notice that two candidates would do the same job. A shadow counts at
+0.6 of its size, as the largest of many noisy ones is partly luck.
 
 The state is three copies of the weights: m, v, and 32 bits that hold those signs.
 """
@@ -75,7 +75,7 @@ def restart(states: Iterable[State]) -> None:
 
 
 def round_length(unit: Unit) -> int:
-    """The steps from one exchange to the next: 1, 2, 4 or 8, by the nonzeros that share a budget."""
+    """The steps between exchanges: 1, 2, 4 or 8, by the nonzeros that share a budget."""
     steps = 1 if unit.lam else min(max(unit.keep // _NONZEROS_PER_STEP, 1), _LONGEST_ROUND)
     return 1 << steps.bit_length() - 1
 

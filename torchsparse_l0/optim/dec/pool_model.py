@@ -17,10 +17,15 @@ from ...search.model import QuadraticModel
 from ...search.moves import kick
 from ..params.units import Unit
 
-MAX_SUPPORT = 128  # free weights, up to which an optimizer uses such a model
-_ROWS_PER_STEP = 8
-_PATIENCE = 50
-_RECALL = 0.2  # chance that a scout whose walk failed starts again from the best support
+# The closure mode uses such a model for up to so many free weights. It costs a Hessian product for
+# each, so a higher limit would give better exchanges and slower steps.
+MAX_SUPPORT = 128
+# One search changes so many rows of the budget, and a tabu search ends after so many moves that
+# gain nothing. More of either searches further, and takes time in proportion.
+_ROWS_PER_STEP, _PATIENCE = 8, 50
+# The chance that the second point, after a search that failed, starts again from the best support.
+# More keeps it near what is known to be good, and less lets it stray further.
+_RECALL = 0.2
 
 
 class Row(NamedTuple):
@@ -83,10 +88,10 @@ class PoolModel:
         x = torch.zeros_like(self.start)
         x[index] = torch.linalg.solve_ex(self.gram[index[:, None], index], self.corr[index]).result
         move, held = x - self.start, (self.start != 0).cpu().numpy()
-        price = sum(
+        penalty = sum(
             row.lam * (inside[row.members].sum() - held[row.members].sum()) for row in self.rows
         )
-        return x, -float(move @ (self.slope + 0.5 * self.hessian @ move)) - price
+        return x, -float(move @ (self.slope + 0.5 * self.hessian @ move)) - penalty
 
     def search(self, inside: np.ndarray, wander: bool) -> np.ndarray:
         """A better support, or when wandering another good one, changed in a few budget rows."""
@@ -99,22 +104,24 @@ class PoolModel:
         return inside
 
     def explore(
-        self, inside: np.ndarray, scout: np.ndarray, walks: int
+        self, inside: np.ndarray, second: np.ndarray, walks: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The best support that a descent and a scout's walks find, and where the scout ends."""
+        """The best support that is found by a descent from `inside` and by so many tabu searches
+        from a `second` support, and where that second one ends.
+        """
         best = self.search(inside, wander=False)
-        most, held = self.fit(best)[1], self.fit(scout)[1]
+        most, held = self.fit(best)[1], self.fit(second)[1]
         for _ in range(walks):
-            found = self.search(scout, wander=True)
+            found = self.search(second, wander=True)
             gain = self.fit(found)[1]
             if gain > most + self.noise:
                 best, most = found, gain
             # It goes on from a worse support too, but more rarely the further that falls behind.
             if most - gain <= (most - held) * (1 + self.rng.exponential()) or held >= most:
-                scout, held = found, gain
+                second, held = found, gain
             elif self.rng.random() < _RECALL:
-                scout, held = best, most
-        return best, scout
+                second, held = best, most
+        return best, second
 
     def promise(self, inside: np.ndarray) -> np.ndarray:
         """For each weight outside the support, what it would gain over what its place would cost.

@@ -23,7 +23,7 @@ def new_buffer(p: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def join(tensors: Sequence[Any]) -> Tensor:
-    """The tensors end to end, floats in at least float32. A single one is copied only if need be."""
+    """The tensors end to end, floats in at least float32. One alone is copied only if need be."""
     parts = [local(t).reshape(-1) for t in tensors]
     whole = parts[0].detach() if len(parts) == 1 else torch.cat(parts)
     return (whole.to(state_dtype(whole)) if whole.is_floating_point() else whole).contiguous()

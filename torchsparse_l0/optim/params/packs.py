@@ -65,7 +65,7 @@ class Plan:
 def fingerprint(
     groups: Sequence[Group], params: Sequence[Tensor], states: Sequence[State]
 ) -> list[object]:
-    """All that a plan depends on, if these are all the parameters with state, and all take the step.
+    """All that a plan depends on, provided that every parameter with state takes the step.
 
     Making a plan costs a network of small layers more than the step's arithmetic, so the plan is
     kept until this changes. It holds on to the objects whose `id` is here, so none is reused.

@@ -9,14 +9,16 @@ keeps the best point w so far, with its gradient g and a model B of the Hessian,
     w ← x, if the loss has fallen
 
 Where x promises little, a probe takes its place: the weakest nonzero weight makes room for one
-whose curvature has not been measured yet. When no probe is left, the search rests at w. On
+whose curvature has not been measured yet. When no probe is left, the search rests at w. If the
+loss is not quadratic, what B has measured is dropped now and then, and measured again. On
 mini-batches, each x is held for several steps and its gradients are averaged.
 
 | module         | job                                                              |
 |----------------|------------------------------------------------------------------|
 | `search.py`    | the loop above                                                   |
 | `visits.py`    | waiting for the gradient of one point                            |
-| `curvature.py` | the model B                                                      |
+| `hessian.py`   | the model B                                                      |
+| `region.py`    | the trust region                                                 |
 | `proposal.py`  | the argmin, and the probes                                       |
 | `noise.py`     | what is learned from a gradient that is only an estimate         |
 | `clipping.py`  | the true length of a gradient that the loop has clipped          |
@@ -42,7 +44,8 @@ from ...runtime.persistence import on_host
 from ..pool_model import Moves
 from .budgets import Budgets
 from .clipping import Clipping
-from .curvature import Curvature
+from .hessian import HessianModel
+from .region import Region, StepSize
 from .search import Search
 from .visits import Point, Visit
 
@@ -51,8 +54,10 @@ _PARTS = {
     "best": Point,
     "previous": Point,
     "visit": Visit,
-    "curvature": Curvature,
+    "model": HessianModel,
     "clipping": Clipping,
+    "region": Region,
+    "size": StepSize,
 }
 
 
@@ -139,4 +144,6 @@ def _save(search: Search, units: Sequence[Unit]) -> None:
         unit.store(part.to(unit.params[0]))
     forget(units[0].everyone.values())
     fields: dict[str, Any] = vars(search)
-    units[0].states[0][_KEY] = {k: vars(v) if is_dataclass(v) else v for k, v in fields.items()}
+    units[0].states[0][_KEY] = {
+        k: dict(vars(v)) if is_dataclass(v) else v for k, v in fields.items()
+    }

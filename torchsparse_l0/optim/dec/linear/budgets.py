@@ -36,7 +36,7 @@ class Budgets(NamedTuple):
         return ((w != 0) | self.dense) & ~self.held
 
     def room(self, w: Tensor) -> Tensor:
-        """For each weight, how many more nonzeros its row could take. Negative if it has too many."""
+        """For each weight, how many more nonzeros its row could take, which may be negative."""
         return self.keep - torch.bincount(self.row, (w != 0).double()).long()[self.row]
 
     def allow(self, w: Tensor) -> bool:

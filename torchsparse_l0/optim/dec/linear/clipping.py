@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .curvature import Curvature
+from .hessian import HessianModel
 from .visits import VISIBLE, Point
 
 
@@ -50,8 +50,12 @@ class Clipping:
         ceiling = float(self.longest.norm())
         return abs(float(gradient.norm()) - ceiling) <= max(4 * eps, 2e-6) * ceiling
 
+    def _is_true(self, gradient: Tensor, eps: float) -> bool:
+        """Whether it escaped the clipping, and the others are in its units already."""
+        return self.has_units and not self._is_at_ceiling(gradient, eps)
+
     def restored(
-        self, best: Point, here: Point, curvature: Curvature, guessed: float, eps: float
+        self, best: Point, here: Point, model: HessianModel, guessed: float, eps: float
     ) -> tuple[Point, float] | None:
         """The point that was tried, with its gradient in the units of the best one's, and the
         factor that would put both into the true units, or 1.
@@ -62,17 +66,13 @@ class Clipping:
         g, d = best.gradient, here.gradient
         if self.end is not None and self.end_gradient is not None:
             factor = _by_midpoint(g, d, self.end_gradient)
-            here, d = (
-                Point(self.end, self.end_gradient, self.end_loss, here.variance),
-                self.end_gradient,
-            )
+            d = self.end_gradient
+            here = Point(self.end, d, self.end_loss, here.variance)
             self.end = self.end_gradient = None
-        elif not (self.is_seen and g.any() and d.any()):
-            return here, 1.0
-        elif self.has_units and not self._is_at_ceiling(d, eps):
+        elif not (self.is_seen and g.any() and d.any()) or self._is_true(d, eps):
             return here, 1.0
         else:
-            factor, evidence = _by_symmetry(here.w - best.w, g, d, curvature)
+            factor, evidence = _by_symmetry(here.w - best.w, g, d, model)
             # Halfway through an exchange, the weights would have one nonzero too many.
             is_exchange = ((best.w != 0) & (here.w == 0)).any()
             has_turned = (d / d.norm() - g / g.norm()).norm() > VISIBLE
@@ -89,9 +89,9 @@ class Clipping:
         return here, units if self.has_units else 1.0
 
 
-def _by_symmetry(p: Tensor, g: Tensor, d: Tensor, curvature: Curvature) -> tuple[float, float]:
+def _by_symmetry(p: Tensor, g: Tensor, d: Tensor, model: HessianModel) -> tuple[float, float]:
     """α, and the squared length of the part of αd that the secants see, in units of the loss."""
-    seen, wanted = curvature.steps @ d, curvature.steps @ g + curvature.changes @ p
+    seen, wanted = model.steps @ d, model.steps @ g + model.changes @ p
     overlap = float(seen @ wanted)
     return (overlap / float(seen @ seen), float(wanted @ wanted)) if overlap > 0 else (0.0, 0.0)
 

@@ -8,7 +8,7 @@ what the model predicted, in proportion to their variances, as in a Kalman filte
 import torch
 from torch import Tensor
 
-from .curvature import Curvature, Shape
+from .hessian import Shape
 from .visits import Point
 
 # The relative error that is assumed of the model's change in the gradient over a step: along the
@@ -25,15 +25,15 @@ class NoisySecant:
     """The step p from the best point to another, and the change y in their mean gradients."""
 
     def __init__(self, best: Point, here: Point, shape: Shape) -> None:
-        self.best, self.here, self.curvature = best, here, shape.curvature
+        self.best, self.here, self.model = best, here, shape.model
         self.p, self.y = here.w - best.w, here.gradient - best.gradient
-        self.spread = self.curvature.by_output(self.p * shape.times(self.p))
-        self.bend = float(self.p @ self.y)
-        self.error = float((best.variance + here.variance) @ self.spread) ** 0.5  # of `bend`
+        self.spread = self.model.by_output(self.p * shape.times(self.p))
+        self.curvature = float(self.p @ self.y)
+        self.error = float((best.variance + here.variance) @ self.spread) ** 0.5  # of `curvature`
 
     def chance(self, free: Tensor) -> Tensor:
         """For each output, the curvature of a step on these weights that only follows noise."""
-        return self.best.variance / self.curvature.scale * self.curvature.by_output(free.double())
+        return self.best.variance / self.model.scale * self.model.by_output(free.double())
 
     def correct_scale(self, chance: Tensor) -> None:
         """Bring the size of the guess G closer to what this step shows, for each output.
@@ -41,16 +41,16 @@ class NoisySecant:
         A step that follows the noise of one gradient shows that noise as curvature, so it counts
         only if it is well above `chance`.
         """
-        curvature = self.curvature
-        if not curvature.count:
-            curvature.scale = torch.full_like(curvature.scale, self.bend / float(self.spread.sum()))
-            curvature.count = 1
+        model = self.model
+        if not model.count:
+            model.scale = torch.full_like(model.scale, self.curvature / float(self.spread.sum()))
+            model.count = 1
             return
-        expected = curvature.scale * self.spread
+        expected = model.scale * self.spread
         doubt = (_ERROR_ALONG * expected) ** 2 * (expected > 3 * chance)
         noise = (self.best.variance + self.here.variance) * self.spread
-        ratio = (curvature.by_output(self.p * self.y) / expected).nan_to_num(1.0).clamp(0.25, 10)
-        curvature.scale = curvature.scale * ratio ** (0.7 * doubt / (doubt + noise)).nan_to_num(0.0)
+        ratio = (model.by_output(self.p * self.y) / expected).nan_to_num(1.0).clamp(0.25, 10)
+        model.scale = model.scale * ratio ** (0.7 * doubt / (doubt + noise)).nan_to_num(0.0)
 
     def correct_model(self, predicted: Tensor, shape: Shape) -> None:
         """Keep a blend of y and the `predicted` change as a secant, if y stands out from noise."""
@@ -60,18 +60,18 @@ class NoisySecant:
         along, across = (
             1 / (1 + (self.error / (e * expected)) ** 2) for e in (_ERROR_ALONG, _ERROR_ACROSS)
         )
-        ratio = self.bend / expected
+        ratio = self.curvature / expected
         blended = min(max(1 + along * (ratio - 1), 0.5), 10)
-        self.curvature.learn(
+        self.model.learn(
             self.p, blended * predicted + across * (self.y - ratio * predicted), 0.0, shape
         )
 
     def merged(self, predicted: Tensor, shape: Shape) -> Point:
         """The new point, with a gradient that also draws on the batches of the earlier ones."""
-        curvature, here, miss = self.curvature, self.here, self.y - predicted
-        doubt = self.best.variance + (_CARRYING_ERROR * curvature.scale) ** 2 * self.spread
-        missed = curvature.by_output(miss**2 / shape.entries) / curvature.output.bincount()
+        model, here, miss = self.model, self.here, self.y - predicted
+        doubt = self.best.variance + (_CARRYING_ERROR * model.scale) ** 2 * self.spread
+        missed = model.by_output(miss**2 / shape.entries) / model.output.bincount()
         doubt = doubt.maximum(missed / _SURPRISE - here.variance)
         share = (here.variance / (doubt + here.variance)).nan_to_num(0.0)
-        gradient = here.gradient - share[curvature.output] * miss
+        gradient = here.gradient - share[model.output] * miss
         return Point(here.w, gradient, here.loss, (1 - share) * here.variance)

@@ -1,8 +1,8 @@
 """The linear mode's next point: the minimum of its model within the budget, or a probe.
 
 The model is formed on a *pool*: the free weights, and the others that have the steepest gradient,
-here or at a second point. That second point, the *wanderer*, moves among the model's local optima
-by tabu search, which is how a better support is found that no single exchange leads to.
+here or at a *second point*. That point moves among the model's local optima by tabu search, which
+is how a better support is found that no single exchange leads to.
 
 The model is cautious, in that it multiplies the guessed part of the Hessian by a factor. As in the
 method of Levenberg and Marquardt, the factor is raised until the step lies within the trust region.
@@ -16,14 +16,15 @@ from torch import Tensor
 
 from ..pool_model import Moves, PoolModel, Row
 from .budgets import Budgets
-from .curvature import Shape
+from .hessian import Shape
+from .region import Region
 from .visits import Point
 
 # One search looks at so many rows of the budget. In them, it may take out any of the _WEAKEST
 # nonzeros, and bring in _CANDIDATES zeros from each of three rankings. Larger numbers search more
 # widely, and the time of a step grows with their square.
 _ROWS, _WEAKEST, _CANDIDATES = 8, 64, 64
-_KICK = 0.2  # the share of the wanderer's nonzeros that is left out for the third ranking
+_KICK = 0.2  # the share of the second point's nonzeros that is left out for the third ranking
 
 # A support grows, and so does the trust region, by this share of the support at a time. Faster
 # growth takes fewer steps, each of which rests more on guesses.
@@ -38,21 +39,15 @@ _JITTER = 1e-11
 # A probe's curvature, over the worth of the weakest nonzero. The least keeps it above rounding.
 # The most is for its guessed part, and keeps the loss low even if the guess is well short.
 _LEAST_PROBE, _MOST_PROBE = 0.05, 0.15
-# Where the loss is not quadratic, a measured weight gets a second look if it promises this much.
-_NEARLY_PAYS = 0.2
-
-
-class Region(NamedTuple):
-    """The trust region: bounds on a step's curvature pᵀBp."""
-
-    guessed: float  # on its guessed part, since the guess may be wrong
-    whole: float  # on all of it, since the loss may not be quadratic
+# The share of the way to zero by which a nonzero is moved to measure it. More is less disturbed by
+# rounding, and less true to the best point where the loss is not quadratic.
+_NUDGE = 0.03
 
 
 class Proposal(NamedTuple):
     w: Tensor
     gain: float  # the fall in the objective that the model expects
-    bend: float  # the step's curvature, pᵀBp
+    curvature: float  # the step's curvature, pᵀBp
     guessed: float  # the guessed part of that
     is_limited: bool = False  # whether the trust region has shortened it
     probed: int = -1  # the weight that it is to measure
@@ -62,11 +57,11 @@ class Proposer:
     """The model at one point. Its variables are the pool's weights, scaled to a unit diagonal."""
 
     def __init__(
-        self, at: Point, shape: Shape, budgets: Budgets, wanderer: Tensor, moves: Moves, eps: float
+        self, at: Point, shape: Shape, budgets: Budgets, second: Tensor, moves: Moves, eps: float
     ) -> None:
         w, self.budgets, self.moves = at.w, budgets, moves
         self.w, self.room = w, budgets.room(w)
-        self.wanderer = wanderer if budgets.allow(wanderer) else w
+        self.second = second if budgets.allow(second) else w
         gradient, diagonal = at.gradient + budgets.decay * w, shape.diagonal() + budgets.decay
         self.rounding = eps**2 / 8 * float(diagonal @ w.square())
         members, searched = budgets.free(w).nonzero()[:, 0], self._searched(gradient, diagonal)
@@ -81,7 +76,7 @@ class Proposer:
         self.measured, self.guessed = measured.div_(units), guessed.div_(units)
         self.x, self.slope = w[pool] * self.unit, gradient[pool] / self.unit
         # Twice what a weight would seem to gain from the noise of the gradient alone.
-        self.chance = (at.variance / shape.curvature.scale)[shape.curvature.output[pool]]
+        self.chance = (at.variance / shape.model.scale)[shape.model.output[pool]]
         self.first_caution = _NOISY_CAUTION if shape.correlated else _CAUTION
         self._set_caution(self.first_caution)
 
@@ -103,12 +98,12 @@ class Proposer:
     def _candidates(
         self, zeros: Tensor, gradient: Tensor, diagonal: Tensor, shape: Shape
     ) -> Tensor:
-        """Of these zeros, the wanderer's, and the steepest at w, at the wanderer and beside it."""
+        """The zeros that the second point uses, and the steepest at w, at it and beside it."""
         if zeros.sum() <= 3 * _CANDIDATES:
             return zeros.nonzero()[:, 0]
-        chosen = zeros & (self.wanderer != 0)
+        chosen = zeros & (self.second != 0)
         stays = torch.from_numpy(self.moves.rng.random(len(zeros)) > _KICK)
-        for point in (self.w, self.wanderer, self.wanderer * stays):
+        for point in (self.w, self.second, self.second * stays):
             step = point - self.w
             there = gradient + shape.hessian_times(step) + self.budgets.decay * step
             top = (there.square() / diagonal).where(zeros & ~chosen, -1).topk(_CANDIDATES)
@@ -188,13 +183,15 @@ class Proposer:
     def _proposal(self, step: Tensor, is_limited: bool = False) -> Proposal:
         w = self.w.index_copy(0, self.pool, (self.x + step) / self.unit)
         price = float(self.budgets.lam @ ((w != 0).double() - (self.w != 0).double()))
-        bend, guessed = float(step @ self.hessian @ step), float(step @ self.guessed @ step)
-        return Proposal(w, -float(step @ self.slope) - bend / 2 - price, bend, guessed, is_limited)
+        curvature, guessed = float(step @ self.hessian @ step), float(step @ self.guessed @ step)
+        return Proposal(
+            w, -float(step @ self.slope) - curvature / 2 - price, curvature, guessed, is_limited
+        )
 
     def _shortened(self, step: Tensor, region: Region, is_limited: bool) -> Proposal:
         """The step, or as much of it as lies within the region."""
         whole = self._proposal(step, is_limited)
-        excess = max(whole.guessed / region.guessed, whole.bend / region.whole)
+        excess = max(whole.guessed / region.guessed, whole.curvature / region.whole)
         return self._proposal(step / excess**0.5, True) if excess > 1 else whole
 
     def _is_sure(self, step: Tensor) -> bool:
@@ -207,13 +204,13 @@ class Proposer:
         )
 
     def improvement(self, region: Region, walks: int) -> Proposal:
-        """The best point that is found within the trust region. It also moves the wanderer."""
-        away = (self.wanderer[self.pool[self.working]] != 0).numpy()
+        """The best point that is found within the trust region. It also moves the second point."""
+        away = (self.second[self.pool[self.working]] != 0).numpy()
         counted = (row.members for row in self.exchanges.rows if not row.lam)
         if any(away[members].sum() != self.inside[members].sum() for members in counted):
             away = self.inside
         found, away = self.exchanges.explore(self.inside, away, walks)
-        self.wanderer = self._proposal(self._step_to(self._support(away))).w
+        self.second = self._proposal(self._step_to(self._support(away))).w
         self._views = self.exchanges, self.working, (self.inside, away)
         is_limited = False
         for attempt in range(1 + _RAISES):
@@ -225,43 +222,40 @@ class Proposer:
             is_trusted = proposal.guessed <= region.guessed
             # Any other step can be shortened, but part of an exchange would break the budget.
             is_exchange = (self.inside & ~found).any()
-            is_short = proposal.bend <= region.whole or not is_exchange
+            is_short = proposal.curvature <= region.whole or not is_exchange
             if is_trusted and is_short and self._is_sure(step):
                 return self._shortened(step, region, is_limited)
             is_limited |= not is_trusted
         return self._shortened(self._step_to(self._support(self.inside)), region, is_limited)
 
-    def probe(
-        self, region: Region, probed: Tensor, least_promise: float, remeasures: bool
-    ) -> Proposal | None:
+    def probe(self, region: Region, probed: Tensor, least_promise: float) -> Proposal | None:
         """A point that measures the most promising weight that has had no probe, if there is one.
 
-        Promise is a weight's gain over the cost of its place, as seen from w and from the wanderer
-        in turn. A weight that has been measured counts only if the model `remeasures`, and it
-        nearly pays. Call this after `improvement`.
+        Promise is a weight's gain over the cost of its place, as seen from w and from the second
+        point in turn. Call this after `improvement`.
         """
         exchanges, working, views = self._views
-        again = _NEARLY_PAYS if remeasures else torch.inf
-        bar = torch.where(self.is_unmeasured, least_promise, again)[working]
+        bar = torch.where(self.is_unmeasured, least_promise, torch.inf)[working]
         bar[probed[self.pool][working] | (working < self.size)] = torch.inf
-        nonzeros = working[working < self.size]
-        for place in nonzeros[(self.is_unmeasured & ~probed[self.pool])[nonzeros]][:1].tolist():
-            return self._probe_nonzero(place, region)
         for view in views[:: -1 if probed.sum() % 2 else 1] if bar.isfinite().any() else ():
             promise = torch.from_numpy(exchanges.promise(view))
             if (promise > bar).any():
                 return self._probe(int(working[(promise * (promise > bar)).argmax()]), region)
         return None
 
-    def _probe_nonzero(self, place: int, region: Region) -> Proposal:
-        """Go part of the way to the fit without this weight."""
+    def probe_nonzero(self, region: Region, probed: Tensor) -> Proposal | None:
+        """Go a little of the way to the fit without a weak nonzero that is not measured yet."""
+        if self.caution != self.first_caution:
+            self._set_caution(self.first_caution)
+        dense = self.budgets.dense[self.pool].nonzero()[:_WEAKEST, 0]
+        nonzeros = torch.cat([dense[self.x[dense] != 0], self.working[self.working < self.size]])
+        places = nonzeros[(self.is_unmeasured & ~probed[self.pool])[nonzeros]]
+        if not len(places):
+            return None
         support = self._support(self.inside)
-        support[place] = False
-        limit = _MOST_PROBE * self.weakest or torch.inf
-        near = Region(min(region.guessed, limit), min(region.whole, 2 * self.weakest or torch.inf))
-        proposal = self._shortened(self._step_to(support), near, False)
-        is_limited = proposal.is_limited and region.guessed < limit
-        return proposal._replace(is_limited=is_limited, probed=int(self.pool[place]))
+        support[places[0]] = False
+        proposal = self._shortened(_NUDGE * self._step_to(support), region, False)
+        return proposal._replace(probed=int(self.pool[places[0]]))
 
     def _probe(self, place: int, region: Region) -> Proposal | None:
         """Take out the weakest nonzero of the row if need be, and move a little along the line on
@@ -277,16 +271,18 @@ class Proposer:
         limit = min(region.guessed, _MOST_PROBE * worth or torch.inf)
         step, is_limited = self._step_to(support), limit == region.guessed
         without = self._proposal(step)
-        if without.guessed > limit or without.bend > region.whole:  # first measure the way there
+        if (
+            without.guessed > limit or without.curvature > region.whole
+        ):  # first measure the way there
             return self._shortened(step, Region(limit, region.whole), False)._replace(
                 is_limited=is_limited
             )
         support[place] = True
         line = self._step_to(support) - step
-        bend, guessed = float(line @ self.hessian @ line), float(line @ self.guessed @ line)
-        if not bend > 0:
+        curvature, guessed = float(line @ self.hessian @ line), float(line @ self.guessed @ line)
+        if not curvature > 0:
             return None
-        wanted = max(1, _LEAST_PROBE * worth / bend)
-        allowed = min(limit / max(guessed, 1e-300), region.whole / bend)
+        wanted = max(1, _LEAST_PROBE * worth / curvature)
+        allowed = min(limit / max(guessed, 1e-300), region.whole / curvature)
         proposal = self._proposal(step + min(wanted, allowed) ** 0.5 * line)
         return proposal._replace(is_limited=is_limited and allowed < wanted, probed=int(j))

@@ -3,7 +3,7 @@
 `Search` is the mode's whole state, so a saved run resumes bit for bit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -11,9 +11,10 @@ from torch import Tensor
 from ..pool_model import Moves
 from .budgets import Budgets
 from .clipping import Clipping
-from .curvature import Curvature, Secant, Shape
+from .hessian import HessianModel, Secant, Shape
 from .noise import NoisySecant
-from .proposal import Proposal, Proposer, Region
+from .proposal import Proposal, Proposer
+from .region import Region, StepSize
 from .visits import SAME, VISIBLE, Point, Visit
 
 # Until a step has shown some curvature, each is this many times the one before. A run whose first
@@ -22,8 +23,8 @@ _FIRST_GROWTH, _FIRST_TRIES = 10.0, 12
 
 # The search rests after so many tries in a row that gain nothing.
 _PATIENCE = 40
-# The wanderer's tabu walks before a point that is tried for one step, and before any other. More
-# find better supports, at about half a millisecond each.
+# The tabu searches from the second point: before most tries, and after a visit to the best point.
+# More find better supports, at about half a millisecond each.
 _FEW_WALKS, _MANY_WALKS = 2, 24
 # The most probes for one budget. More find better supports on wide data, and delay the rest by a
 # step each.
@@ -33,8 +34,10 @@ _PROBES = 384
 _OPTIMISM, _LONG_SHOTS = 30.0, 16
 # A step that promises less than this share of the weakest nonzero's worth gives way to a probe.
 _SMALL_GAIN = 0.01
-# A measured curvature that proves wrong by this share shows that the loss is not quadratic.
-_CURVED = 0.1
+# A secant that contradicts the others by this share shows that the loss is not quadratic. They are
+# then dropped and measured afresh, at most once in _LIFETIME tries for each free weight. A shorter
+# life keeps the model closer to the truth, and spends more of the steps on measuring.
+_CONTRADICTION, _LIFETIME = 0.1, 3
 # Every so many tries, the best point is visited again, to see whether the loss is still the same.
 _CHECK_EVERY = 16
 
@@ -53,15 +56,19 @@ _GIVE_UP, _FORGIVEN = 12.0, 0.125
 class Search:
     trial: Tensor  # the weights whose gradient is awaited
     visit: Visit
-    curvature: Curvature
+    model: HessianModel
     clipping: Clipping
-    wanderer: Tensor
+    second: Tensor  # the weights at the second point; see `proposal.py`
     probed: Tensor  # a mask of the weights that have had a probe
     best: Point | None = None  # None until the first gradient at `trial` is in
     previous: Point | None = None  # the last point that was tried, if it was no better
-    radius: float = 0.0  # the trust region's bound on the guessed part of a step's curvature
-    span: float = 0.0  # and on all of it
-    is_curved: bool = False  # whether the loss has shown that it is not quadratic
+    region: Region = field(default_factory=Region)
+    is_quadratic: bool = True  # as far as the secants have shown
+    # Since the secants were last dropped: the tries, whether the best point has moved, and whether
+    # a secant has contradicted the others.
+    age: int = 0
+    has_moved: bool = False
+    is_stale: bool = False
     first_length: float = 1e-3  # of a step before any curvature is known
     first_tries: int = 0
     patience: int = _PATIENCE
@@ -69,11 +76,9 @@ class Search:
     unchecked: int = 0  # tries since the last visit to the best point
     last_fall: float = 0.0
     # Of the proposal that is being tried:
-    bend: float = 0.0
-    guessed: float = 0.0
-    is_limited: bool = False
-    probing: int = -1
-    weakest: float = 0.0
+    size: StepSize = field(default_factory=StepSize)
+    probing: int = -1  # the weight that it is to measure, if any
+    weakest: float = 0.0  # the rise in the objective if the weakest nonzero were left out
     is_refused: bool = False  # whether the last improvement failed
     # The sums of the budgets' counts and of their penalties, to notice a change.
     counts: int = 0
@@ -83,7 +88,7 @@ class Search:
 
     @classmethod
     def starting(cls, w: Tensor, output: Tensor) -> "Search":
-        return cls(w, Visit([], []), Curvature.unknown(output), Clipping(), w, w != w)
+        return cls(w, Visit([], []), HessianModel.unknown(output), Clipping(), w, w != w)
 
     def step(
         self,
@@ -135,7 +140,7 @@ class Search:
 
     def failure(self) -> str | None:
         """Why this mode does not suit the loop, if it has turned out not to."""
-        if self.first_tries > _FIRST_TRIES and not self.curvature.count:
+        if self.first_tries > _FIRST_TRIES and not self.model.count:
             return "the loss shows no curvature"
         return self.last_trouble if self.trouble >= _GIVE_UP else None
 
@@ -155,15 +160,14 @@ class Search:
             self._forget()
 
     def _forget(self) -> None:
-        self.curvature = Curvature.unknown(self.curvature.output)
+        self.model = HessianModel.unknown(self.model.output)
         self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES
         self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
-        self.clipping.has_units, self.previous = False, None
+        self.clipping.has_units, self.previous, self.is_quadratic = False, None, True
 
     def _shorten(self) -> None:
         """After a step that was far too long."""
-        self.span = min(self.span, self.bend or self.span) / 30
-        self.radius = min(self.radius, self.span)
+        self.region.collapse(self.size)
         self.first_length /= _FIRST_GROWTH**1.5
 
     def _notice_changes(self, budgets: Budgets) -> None:
@@ -180,13 +184,11 @@ class Search:
     def _arrive(self, gradients: Tensor, loss: float | None, budgets: Budgets, eps: float) -> bool:
         """Returns whether the search needs a new point to try."""
         is_exact = self.visit.period > 0
-        if is_exact == bool(
-            len(self.curvature.noise)
-        ):  # the loop has changed from one to the other
-            if self.curvature.count or is_exact:
-                self._forget()
-                self.best = None
-        variance = 0 * self.curvature.scale if is_exact else self.curvature.add_noise(gradients)
+        was_noisy = bool(len(self.model.noise))
+        if is_exact == was_noisy and (self.model.count or is_exact):
+            self._forget()  # the loop has changed between full and random batches
+            self.best = None
+        variance = 0 * self.model.scale if is_exact else self.model.add_noise(gradients)
         here = Point(self.trial, gradients.mean(0), loss, variance)
         if is_exact and self.clipping.discovers(here.gradient, eps):
             self._forget()  # it was learned from gradients of the wrong length
@@ -199,20 +201,24 @@ class Search:
             self._judge_noisy(self.best, here, budgets)
         elif torch.equal(here.w, self.best.w):
             return self._check(self.best, here, budgets)
-        elif restored := self.clipping.restored(self.best, here, self.curvature, self.guessed, eps):
-            here, units = restored
-            if units != 1:
-                self.best, here = (
-                    replace(x, gradient=units * x.gradient) for x in (self.best, here)
-                )
-                self.curvature.rescale(units)
-                self.previous = None
-                self.radius, self.span = units * self.radius, units * self.span
-                self.bend, self.guessed = units * self.bend, units * self.guessed
-            self._judge_exact(self.best, here, budgets, eps)
         else:
-            self.trial = (self.best.w + here.w) / 2
+            return self._judge_clipped(self.best, here, budgets, eps)
+        return True
+
+    def _judge_clipped(self, best: Point, here: Point, budgets: Budgets, eps: float) -> bool:
+        """Undo any clipping, and judge the point. Returns False if that needs one more gradient."""
+        restored = self.clipping.restored(best, here, self.model, self.size.guessed, eps)
+        if restored is None:
+            self.trial = (best.w + here.w) / 2
             return False
+        here, units = restored
+        if units != 1:
+            best, here = (replace(x, gradient=units * x.gradient) for x in (best, here))
+            self.best, self.previous, size = best, None, self.size
+            self.model.rescale(units)
+            self.region = Region(units * self.region.guessed, units * self.region.whole)
+            self.size = StepSize(units * size.curvature, units * size.guessed, size.is_limited)
+        self._judge_exact(best, here, budgets, eps)
         return True
 
     def _check(self, best: Point, here: Point, budgets: Budgets) -> bool:
@@ -222,10 +228,10 @@ class Search:
             new = new * (old.norm() / new.norm())
         was_resting, self.patience = self.patience <= 0, max(self.patience - 1, 0)
         if (new - old).norm() <= SAME * old.norm():
-            if self.is_limited:  # the trust region had room for no step at all
-                self._adapt_region(was_too_long=False)
+            if self.size.is_limited:  # the trust region had room for no step at all
+                self.region.adapt(self.size, was_too_long=False, is_exact=True)
             return True
-        if self.curvature.count:
+        if self.model.count:
             change = ((new - old).square() / self._shape(budgets).diagonal()).max()
             if change < _SMALL_GAIN * self.weakest:
                 self.best, self.patience = replace(here, gradient=new), max(self.patience, 1)
@@ -250,43 +256,52 @@ class Search:
             self.probes_left -= 1
         self.is_refused = fall <= 0 and self.probing < 0
         if fall > 0:
-            if self.is_curved and not torch.equal(here.w != 0, best.w != 0):
-                self.probed = torch.zeros_like(self.probed)
             self.best, self.last_fall = here, fall
         is_progress = fall > 0.1 * _SMALL_GAIN * self.weakest
         self.patience = _PATIENCE if is_progress else self.patience - 1
         self.trouble = max(self.trouble - _FORGIVEN, 0)
+        self._renew_stale_secants(fall, int(budgets.free(best.w).sum()))
+
+    def _renew_stale_secants(self, fall: float, free: int) -> None:
+        """Where the loss is not quadratic, secants from far back describe another Hessian."""
+        self.age += 1
+        self.has_moved |= fall > _SMALL_GAIN * self.weakest
+        if self.is_stale and self.has_moved and self.age > _LIFETIME * free:
+            self.model.drop_secants()
+            self.probed, self.previous = torch.zeros_like(self.probed), None
+            self.age, self.is_stale, self.has_moved = 0, False, False
 
     def _learn(self, best: Point, here: Point, fall: float, shape: Shape, eps: float) -> bool:
         """Correct the model and the trust region. Returns False if a first step was too short."""
         secant = Secant.between(best, here, shape, eps)
-        if secant.bend < -100 * secant.error - 0.1 * secant.measured:
+        if secant.curvature < -100 * secant.error - 0.1 * secant.measured:
             self._note_trouble("the loss is not convex", 4)
             self.unchecked = _CHECK_EVERY
-        if self.bend > 3 * secant.error and not secant.y.any():
+        if self.size.curvature > 3 * secant.error and not secant.y.any():
             self._note_trouble("the loss has flat parts and kinks", 7)
         # Far out, a loss such as Poisson's has a curvature that says nothing of the best point's.
-        usual = abs(float(best.gradient @ secant.p)) + self.bend + self.weakest
-        if secant.bend > 100 * usual and (self.curvature.count or not best.w.any()):
+        usual = abs(float(best.gradient @ secant.p)) + self.size.curvature + self.weakest
+        if secant.curvature > 100 * usual and (self.model.count or not best.w.any()):
             self._shorten()
             return True
-        if self.curvature.count:
-            excess = secant.bend - secant.measured
-            slack = _CURVED * secant.measured + 20 * secant.error
-            self.is_curved |= not -slack < excess < slack + 20 * self.guessed
-            self._adapt_region(fall < 0 and excess > 6 * self.guessed + self.weakest)
-        elif secant.is_clear and secant.y.norm() > VISIBLE * best.gradient.norm():
-            self.radius, self.span = 0.01 * secant.bend, 10 * secant.bend
+        if self.model.count:
+            excess = secant.curvature - secant.measured
+            if secant.asymmetry > _CONTRADICTION**2 * secant.curvature + 100 * secant.error:
+                self.is_stale, self.is_quadratic = True, False
+            was_too_long = fall < 0 and excess > 6 * self.size.guessed + self.weakest
+            self.region.adapt(self.size, was_too_long, is_exact=True)
+        elif secant.is_clear and (fall < 0 or secant.y.norm() > VISIBLE * best.gradient.norm()):
+            self.region = Region(0.01 * secant.curvature, 10 * secant.curvature)
         else:
             self._lengthen_first_step()
             return False
         # Probes lie closer to each other than to the best point. Between them, the new weight's
         # curvature is not lost beside that of the weight that made room.
         nearer = self.previous and Secant.between(self.previous, here, shape, eps)
-        if nearer and nearer.is_clear and nearer.bend < secant.bend / 2:
+        if nearer and nearer.is_clear and nearer.curvature < secant.curvature / 2:
             secant = nearer
         if secant.is_clear:
-            self.curvature.learn(secant.p, secant.y, secant.error, shape)
+            self.model.learn(secant.p, secant.y, secant.error, shape)
         self.previous = here if fall <= 0 else None
         return True
 
@@ -294,28 +309,19 @@ class Search:
         self.first_length *= _FIRST_GROWTH
         self.first_tries += 1
 
-    def _adapt_region(self, was_too_long: bool) -> None:
-        if was_too_long:
-            self.span = min(self.span, self.bend or self.span) / 2
-            self.radius = min(self.radius, max(self.guessed, 1e-3 * self.bend) or self.radius) / 4
-        else:
-            if self.is_limited and self.bend < 0.99 * self.span:  # so the radius was the limit
-                self.radius *= 8 if self.visit.period else 3
-            self.span = min(4 * self.span, 1e300)
-
     def _judge_noisy(self, best: Point, here: Point, budgets: Budgets) -> None:
         """Move, unless the point is surely worse by more than the weakest nonzero is worth.
 
         Each new point reweights the rows in the noise's covariance, and so improves the model.
         """
         secant = NoisySecant(best, here, self._shape(budgets))
-        if secant.bend < -2 * _SURE * secant.error:
+        if secant.curvature < -2 * _SURE * secant.error:
             self._note_trouble("the loss is not convex", 4)
-        if not self.curvature.count:
+        if not self.model.count:
             self.visit.length = _VISITS[0] // 2
-            if secant.bend <= _SURE * secant.error:
+            if secant.curvature <= _SURE * secant.error:
                 return self._lengthen_first_step()
-            self.radius = self.span = 10 * secant.bend
+            self.region = Region(10 * secant.curvature, 10 * secant.curvature)
         chance = secant.chance(budgets.free(here.w))
         secant.correct_scale(chance)
         shape = self._shape(budgets)
@@ -324,8 +330,10 @@ class Search:
         rise = 0.5 * float((best.gradient + here.gradient) @ secant.p)
         rise += budgets.penalty(here.w) - budgets.penalty(best.w)
         is_worse = rise > 0.5 * _SURE * secant.error + self.weakest
-        self._adapt_region(is_worse and secant.bend > 4 * float(predicted @ secant.p))
-        is_clear = self.guessed > _SURE * float(chance.sum()) or self.is_limited or is_worse
+        was_too_long = is_worse and secant.curvature > 4 * float(predicted @ secant.p)
+        self.region.adapt(self.size, was_too_long, is_exact=False)
+        stands_out = self.size.guessed > _SURE * float(chance.sum())
+        is_clear = stands_out or self.size.is_limited or is_worse
         length = self.visit.length // 2 if is_clear else self.visit.length * 3 // 2
         self.visit.length = min(max(length, _VISITS[0]), _VISITS[1])
         if is_worse:
@@ -336,68 +344,73 @@ class Search:
     # What to try next.
 
     def _shape(self, budgets: Budgets) -> Shape:
-        return self.curvature.shape(int(budgets.free(self.trial).sum()))
+        return self.model.shape(int(budgets.free(self.trial).sum()))
 
     def _shrunk(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
         """Weights within a budget that has become smaller, with what is left refitted."""
         shape = self._shape(budgets)
         w = budgets.trimmed(best.w, best.w**2 * shape.diagonal())
-        if not self.curvature.count:
+        if not self.model.count:
             return w
         at = replace(best, w=w, gradient=best.gradient + shape.hessian_times(w - best.w))
-        return (
-            Proposer(at, shape, budgets, w, moves, eps)
-            .improvement(Region(self.radius, self.span), 0)
-            .w
-        )
+        return Proposer(at, shape, budgets, w, moves, eps).improvement(self.region, 0).w
 
     def _next(self, best: Point, budgets: Budgets, moves: Moves, eps: float) -> Tensor:
         is_exact = self.visit.period > 0
         if self.patience <= 0 or self.unchecked >= _CHECK_EVERY:
             return self._try(Proposal(best.w, 0.0, 0.0, 0.0))
-        if not self.curvature.count:
+        if not self.model.count:
             return self._first_step(best, budgets, eps)
-        proposer = Proposer(best, self._shape(budgets), budgets, self.wanderer, moves, eps)
-        # A wrong guess must not cost much more than the weakest nonzeros are worth.
-        widest = proposer.reach + self.last_fall if proposer.reach and is_exact else torch.inf
-        self.radius = min(self.radius, widest)
-        region = Region(self.radius, self.span)
-        proposal = proposer.improvement(region, _FEW_WALKS if self.unchecked else _MANY_WALKS)
-        if 2 * self.radius > widest:
+        proposer = Proposer(best, self._shape(budgets), budgets, self.second, moves, eps)
+        # A wrong step must not cost much more than the weakest nonzeros are worth.
+        risk = proposer.reach + self.last_fall if proposer.reach and is_exact else torch.inf
+        can_grow = self.region.cap(risk, self.is_quadratic)
+        proposal = proposer.improvement(self.region, _FEW_WALKS if self.unchecked else _MANY_WALKS)
+        if not can_grow:
             proposal = proposal._replace(is_limited=False)
-        self.wanderer, self.weakest = proposer.wanderer, proposer.weakest
-        # A step that the trust region has cut short is worth taking, as it widens the region.
-        enough = proposer.negligible if proposal.is_limited else _SMALL_GAIN * self.weakest
-        if is_exact and (self.is_refused or proposal.gain <= enough) and self.probes_left > 0:
-            if probe := proposer.probe(region, self.probed, 1 / _OPTIMISM, self.is_curved):
-                self.patience = _PATIENCE
-            elif self.patience > _PATIENCE - _LONG_SHOTS:
-                probe = proposer.probe(region, self.probed, 0.0, self.is_curved)
-            if probe:
-                return self._try(probe)
+        self.second, self.weakest = proposer.second, proposer.weakest
+        if is_exact and self.probes_left > 0 and (probe := self._probe(proposer, proposal)):
+            return self._try(probe)
         if proposal.gain > proposer.negligible or proposal.is_limited:
             return self._try(proposal)
         return self._try(Proposal(best.w, 0.0, 0.0, 0.0))
 
+    def _probe(self, proposer: Proposer, proposal: Proposal) -> Proposal | None:
+        """A measurement that is worth more than the proposal, if there is one."""
+        if probe := proposer.probe_nonzero(self.region, self.probed):
+            return probe
+        # A step that the trust region has cut short is worth taking, as it widens the region.
+        enough = proposer.negligible if proposal.is_limited else _SMALL_GAIN * self.weakest
+        if proposal.gain > enough and not self.is_refused:
+            return None
+        probe = proposer.probe(self.region, self.probed, 1 / _OPTIMISM)
+        if probe is None and self.patience > _PATIENCE - _LONG_SHOTS:
+            return proposer.probe(self.region, self.probed, 0.0)
+        if probe and probe.probed >= 0:
+            self.patience = _PATIENCE
+        return probe
+
     def _try(self, proposal: Proposal) -> Tensor:
-        self.bend, self.guessed, self.is_limited, self.probing = proposal[2:]
+        self.size = StepSize(proposal.curvature, proposal.guessed, proposal.is_limited)
+        self.probing = proposal.probed
         return proposal.w
 
     def _first_step(self, best: Point, budgets: Budgets, eps: float) -> Tensor:
         """Scale the weights a little, which is safe in any units. From zero, move the steepest."""
         if self.first_tries > _FIRST_TRIES:
             return best.w
-        direction = best.w * ~budgets.held
+        budgeted = ~budgets.held & ~budgets.dense & (budgets.keep > 0)
+        movable = budgeted if budgeted.any() else ~budgets.held & (budgets.keep > 0)
+        direction = best.w * movable
         if not direction.any():
-            steepness = best.gradient.abs().where(~budgets.held & (budgets.keep > 0), -1)
-            direction[steepness.argmax()] = float(steepness.max() >= 0)
+            direction[best.gradient.abs().where(movable, -1).argmax()] = float(movable.any())
         length = 2 * self.first_length * max(1, 1e3 * eps)
         sign = -1 if best.gradient @ direction > 0 else 1
         return self._try(Proposal(best.w + sign * length * direction, 0.0, 0.0, 0.0))
 
 
 def _precision(gradient: Tensor, dtype: torch.dtype) -> float:
-    """Of the gradient. Under autocast it has fewer digits than its dtype, and its values show it."""
+    """The gradient's relative rounding error. Under autocast, only its values show that."""
     narrow = (
         d for d in (torch.bfloat16, torch.float16) if torch.equal(gradient.to(d).double(), gradient)
     )

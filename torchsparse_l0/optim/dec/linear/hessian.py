@@ -11,9 +11,9 @@ a step to its part outside the secants' span, and G is a guess of the curvature 
 block form of the DFP update (Schnabel, Quasi-Newton methods using multiple secant equations, 1983).
 
 With exact gradients, G is diagonal, and follows what the latest secants found beyond the earlier
-ones. On mini-batches, only long steps give secants worth keeping. But the noise of a gradient has about the
-shape of the Hessian, as in natural gradient descent, so G is its covariance, output by output. In
-both cases the secants set the size of G.
+ones. On mini-batches, only long steps give secants worth keeping. But the noise of a gradient has
+about the shape of the Hessian, as in natural gradient descent, so G is its covariance, output by
+output. In both cases the secants set the size of G.
 
 Tensors here are replaced and never changed in place, so a saved state may share them.
 """
@@ -31,7 +31,7 @@ from .visits import Point
 # _ENTRIES numbers.
 _SECANTS, _NOISY_SECANTS, _SAMPLES, _ENTRIES = 300, 48, 1024, 1 << 24
 
-# The weight of the latest secant in the diagonal guess. More follows the search sooner, but noisily.
+# The weight of the latest secant in the diagonal guess. More adapts sooner, but noisily.
 _RECENCY = 0.1
 # While secants are few, an entry of that guess may be small by chance. So each gets this share of
 # the median, over the number of secants. More is safer, and less fair to columns in small units.
@@ -48,7 +48,7 @@ _SHRINKAGE = 3.0
 
 
 @dataclass
-class Curvature:
+class HessianModel:
     steps: Tensor  # U
     changes: Tensor  # V
     output: Tensor  # for each weight, the model's output that it feeds
@@ -58,7 +58,7 @@ class Curvature:
     count: int = 0  # of the secants that have informed G
 
     @classmethod
-    def unknown(cls, output: Tensor) -> "Curvature":
+    def unknown(cls, output: Tensor) -> "HessianModel":
         zeros = torch.zeros_like(output, dtype=torch.float64)
         none = zeros.new_zeros(0, len(output))
         ones = zeros.new_ones(int(output.max()) + 1)
@@ -66,18 +66,16 @@ class Curvature:
 
     def by_output(self, values: Tensor) -> Tensor:
         """Sums over each output's weights, along the last axis."""
-        sums = values.new_zeros(*values.shape[:-1], len(self.scale))
-        return (
-            sums.index_add_(-1, self.output, values)
-            if len(self.scale) > 1
-            else values.sum(-1, True)
+        if len(self.scale) == 1:
+            return values.sum(-1, keepdim=True)
+        return values.new_zeros(*values.shape[:-1], len(self.scale)).index_add_(
+            -1, self.output, values
         )
 
     def shape(self, free: int) -> "Shape":
         """G without its scale, for use with so many free weights."""
-        typical = float(
-            self.profile[self.profile > 1e-12 * self.profile.max()].median().nan_to_num(1.0)
-        )
+        seen = self.profile[self.profile > 1e-12 * self.profile.max()]
+        typical = float(seen.median().nan_to_num(1.0))
         diagonal = self.profile.where(self.profile > 1e-20 * typical, typical)
         if not len(self.noise):
             return Shape(self, diagonal + _EVENNESS * typical / max(self.count, 1), 0.0)
@@ -106,18 +104,18 @@ class Curvature:
         combination of them that is most like it. Each case costs a few passes over U and V.
         """
         U, V = self.steps, self.changes
-        bend, a, b = float(p @ y), U @ y, V @ p  # a and b agree on a quadratic loss
-        new_bend = bend - float(a @ b)
+        curvature, a, b = float(p @ y), U @ y, V @ p  # a and b agree on a quadratic loss
+        new_curvature = curvature - float(a @ b)
         disagreement = float(b.norm() * (a - b).norm())
         doubt = (
             error
             + _SURENESS * abs(float(b @ (a - b)))
             + float((_SURENESS * (a - b)).square().sum())
-            + 1e-7 * bend
+            + 1e-7 * curvature
         )
-        is_new = new_bend > doubt or not len(U)
+        is_new = new_curvature > doubt or not len(U)
         if not len(self.noise):
-            self._learn_diagonal(p - b @ U, y - a @ V, max(new_bend, doubt), is_new, shape)
+            self._learn_diagonal(p - b @ U, y - a @ V, max(new_curvature, doubt), is_new, shape)
         if not is_new and disagreement <= error * len(U) ** 0.5:
             return  # it would only bring in its rounding errors
         rows = list(range(len(U)))
@@ -128,40 +126,38 @@ class Curvature:
             mirror[i] -= overlap
             mirror *= 2**0.5 / mirror.norm()
             U, V = (torch.addr(M, mirror, mirror @ M, alpha=-1) for M in (U, V))
-            U.addr_(a - mirror * (mirror @ a), p, alpha=-1 / bend)
+            U.addr_(a - mirror * (mirror @ a), p, alpha=-1 / curvature)
             if is_new:
-                U[i] *= (bend / new_bend) ** 0.5
-                V[i] = (V[i] - y * (overlap / bend)) * (bend / new_bend) ** 0.5
+                U[i] *= (curvature / new_curvature) ** 0.5
+                V[i] = (V[i] - y * (overlap / curvature)) * (curvature / new_curvature) ** 0.5
             else:
                 rows.remove(i)
         else:
-            U = torch.addr(U, a, p, alpha=-1 / bend)
-        rows = rows[
-            max(
-                len(rows)
-                + 1
-                - min(_NOISY_SECANTS if len(self.noise) else _SECANTS, _ENTRIES // len(p)),
-                0,
-            ) :
-        ]
-        self.steps = torch.cat([U[rows], p[None] / bend**0.5])
-        self.changes = torch.cat([V[rows], y[None] / bend**0.5])
+            U = torch.addr(U, a, p, alpha=-1 / curvature)
+        capacity = min(_NOISY_SECANTS if len(self.noise) else _SECANTS, _ENTRIES // len(p))
+        rows = rows[max(len(rows) + 1 - capacity, 0) :]
+        self.steps = torch.cat([U[rows], p[None] / curvature**0.5])
+        self.changes = torch.cat([V[rows], y[None] / curvature**0.5])
 
     def _learn_diagonal(
-        self, p: Tensor, y: Tensor, bend: float, is_new: bool, shape: "Shape"
+        self, p: Tensor, y: Tensor, curvature: float, is_new: bool, shape: "Shape"
     ) -> None:
-        """From a secant's part outside the span. Unless that `is_new`, `bend` is only a bound."""
+        """From a secant's part outside the span. Unless it `is_new`, `curvature` is a bound."""
         if self.count:
-            ratio = min(max(bend / (float(shape.guess(p) @ p) + 1e-300), 0.01), 100)
+            ratio = min(max(curvature / (float(shape.guess(p) @ p) + 1e-300), 0.01), 100)
             if is_new or ratio < 1:
                 self.scale = self.scale * ratio ** (1 if ratio > 1 else _LOWERING)
         if is_new:
             self.count += 1
             # Each output has a part of the step, which says nothing of the others' columns.
-            bends = self.by_output(p * y)[self.output]
+            curvatures = self.by_output(p * y)[self.output]
             share = torch.where(self.profile > 0, max(1 / self.count, _RECENCY), 1.0).to(y)
-            updated = self.profile.lerp(y.square() / bends, share)
-            self.profile = updated.where(bends > 1e-4 * bend, self.profile)
+            updated = self.profile.lerp(y.square() / curvatures, share)
+            self.profile = updated.where(curvatures > 1e-4 * curvature, self.profile)
+
+    def drop_secants(self) -> None:
+        """Keep only the guess."""
+        self.steps, self.changes = self.steps[:0], self.changes[:0]
 
     def rescale(self, factor: float) -> None:
         """Become the model of the loss times this factor."""
@@ -174,17 +170,17 @@ class Shape:
     the noise's covariance; the remainder is `diagonal`.
     """
 
-    def __init__(self, curvature: Curvature, diagonal: Tensor, correlated: float) -> None:
-        self.curvature, self.correlated = curvature, correlated
-        self.entries, self.scale = diagonal, curvature.scale[curvature.output]
-        self.noise = curvature.noise.double() * (correlated / max(len(curvature.noise), 1)) ** 0.5
+    def __init__(self, model: HessianModel, diagonal: Tensor, correlated: float) -> None:
+        self.model, self.correlated = model, correlated
+        self.entries, self.scale = diagonal, model.scale[model.output]
+        self.noise = model.noise.double() * (correlated / max(len(model.noise), 1)) ** 0.5
 
     def times(self, p: Tensor) -> Tensor:
         """G·p without G's scale."""
         product = (1 - self.correlated) * self.entries * p
-        if len(self.curvature.scale) == 1:
+        if len(self.model.scale) == 1:
             return product + self.noise @ p @ self.noise
-        weights = self.curvature.by_output(self.noise * p)[:, self.curvature.output]
+        weights = self.model.by_output(self.noise * p)[:, self.model.output]
         return product + (weights * self.noise).sum(0)
 
     def guess(self, p: Tensor) -> Tensor:
@@ -192,18 +188,18 @@ class Shape:
         return self.scale * self.times(p)
 
     def hessian_times(self, p: Tensor) -> Tensor:
-        U, V = self.curvature.steps, self.curvature.changes
+        U, V = self.model.steps, self.model.changes
         measured = V @ p
         guessed = self.guess(p - measured @ U)
         return (measured - U @ guessed) @ V + guessed
 
     def diagonal(self) -> Tensor:
         """Roughly that of B."""
-        return self.curvature.changes.square().sum(0) + self.scale * self.entries
+        return self.model.changes.square().sum(0) + self.scale * self.entries
 
     def blocks(self, pool: Tensor) -> tuple[Tensor, Tensor]:
         """The measured and the guessed part of B on these weights."""
-        U, V = self.curvature.steps, self.curvature.changes[:, pool]
+        U, V = self.model.steps, self.model.changes[:, pool]
         others = U.any(0).index_fill_(0, pool, False).nonzero()[:, 0]
         index = torch.cat([pool, others]) if self.correlated else pool
         Z = -U[:, index].T @ V
@@ -211,10 +207,8 @@ class Shape:
         diagonal = ((1 - self.correlated) * self.scale * self.entries)[index]
         product = diagonal[:, None] * Z
         if self.correlated:
-            noise, output = (
-                self.noise[:, index] * self.scale[index].sqrt(),
-                self.curvature.output[index],
-            )
+            noise = self.noise[:, index] * self.scale[index].sqrt()
+            output = self.model.output[index]
             product += (noise.T @ noise * (output[:, None] == output)) @ Z
         return V.T @ V, Z.T @ product
 
@@ -224,19 +218,23 @@ class Secant(NamedTuple):
 
     p: Tensor
     y: Tensor
-    bend: float  # pᵀy, its curvature
+    curvature: float  # pᵀy, its curvature
     error: float  # how far rounding may have moved that
     measured: float  # how much of it the earlier secants account for
+    asymmetry: float  # ‖Uy − Vp‖², which is 0 if they and this one have one Hessian
 
     @classmethod
     def between(cls, start: Point, end: Point, shape: Shape, eps: float) -> "Secant":
         p, y = end.w - start.w, end.gradient - start.gradient
-        bend = float(p @ y)
+        curvature = float(p @ y)
         error = 4 * eps * float(p.abs() @ (end.gradient.abs() + start.gradient.abs()))
-        if shape.curvature.count:  # the loss's own arithmetic acts as if the weights were rounded
-            error += 0.2 * eps * (abs(bend) * float(shape.diagonal() @ (start.w**2 + p**2))) ** 0.5
-        return cls(p, y, bend, error, float((shape.curvature.changes @ p).square().sum()))
+        if shape.model.count:  # the loss's own arithmetic acts as if the weights were rounded
+            error += (
+                0.2 * eps * (abs(curvature) * float(shape.diagonal() @ (start.w**2 + p**2))) ** 0.5
+            )
+        a, b = shape.model.steps @ y, shape.model.changes @ p
+        return cls(p, y, curvature, error, float(b @ b), float((a - b).square().sum()))
 
     @property
     def is_clear(self) -> bool:
-        return self.bend > 10 * self.error
+        return self.curvature > 10 * self.error

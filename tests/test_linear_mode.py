@@ -11,6 +11,8 @@ import torch
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LogisticRegression
 from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+from torch.nn.utils import clip_grad_norm_
 
 import torchsparse_l0 as l0
 
@@ -127,6 +129,122 @@ def test_it_wakes_when_the_problem_changes(change):
         W.data.normal_()
     train("dec", optimizer, loss := squared_error(X, y, W), 150)
     assert loss(None).item() == pytest.approx(best_subset(X, y, s), rel=1e-3)
+
+
+def losses_of(optimizer, loss, steps, before_step=lambda t: None, give_loss=True):
+    values = []
+    for t in range(steps):
+        optimizer.zero_grad()
+        (value := loss(t)).backward()
+        before_step(t)
+        optimizer.step(loss=value if give_loss else None)
+        values.append(value.item())
+    return np.array(values)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_after_the_first_steps_none_costs_much_more_than_the_weakest_member(seed):
+    (X, y), W, path = awkward(seed, n=30), nn.Parameter(torch.zeros(30)), []
+    optimizer, loss = l0.DECOptimizer([W], s=5), squared_error(X, y, W)
+    losses = losses_of(optimizer, loss, 120, lambda _: path.append(W.detach().double().numpy()))
+    for t in range(12, 120):
+        best = path[losses[:t].argmin()]
+        without = (best * (np.arange(30) != j) for j in np.flatnonzero(best))
+        assert losses[t] < 1.5 * min(0.5 * np.sum((X @ w - y) ** 2) for w in without)
+
+
+def test_it_starts_from_the_weights_that_it_is_given():
+    X, y, _ = correlated(400, 60, 6, noise=1)
+    W = nn.Parameter((best := l0.solve(X, y, s=6)).coef.float())
+    losses = losses_of(l0.DECOptimizer([W], s=6), squared_error(X, y, W), 150)
+    assert losses.max() < 1.5 * l0.solve(X, y, s=5).objective
+    assert losses[-1] == pytest.approx(best.objective, rel=1e-4)
+
+
+def test_zero_weights_beside_a_bias_take_a_short_first_step_in_any_units():
+    X, y, _ = correlated(200, 8, 3, noise=2)
+    W, bias = nn.Parameter(torch.zeros(8)), nn.Parameter(torch.tensor([0.3]))
+    inputs, labels = torch.tensor(X * 10.0 ** np.arange(-3, 5)).float(), torch.tensor(y > 0).float()
+    optimizer = l0.DECOptimizer([{"params": [W], "s": 3}, {"params": [bias]}])
+    losses = losses_of(optimizer, lambda _: cross_entropy(inputs @ W + bias, labels), 80)
+    assert losses.max() < 10 * losses[0] and losses[-1] < 0.8 * losses[0]
+
+
+@pytest.mark.parametrize(
+    ("s", "dtype", "kind"),
+    [
+        (129, torch.float32, "squared"),
+        (20, torch.bfloat16, "squared"),
+        (20, torch.float16, "squared"),
+        (50, torch.float32, "logistic"),
+    ],
+)
+def test_neither_a_large_budget_nor_a_short_float_is_a_cliff(s, dtype, kind):
+    X = torch.randn(1500, 200) + 0.7 * torch.randn(1500, 1)
+    scores = X[:, :s] @ torch.randn(s)
+    scores, W = scores / scores.std(), nn.Parameter(torch.zeros(200, dtype=dtype))
+    y, error = {
+        "squared": (50 * (scores + 0.3 * torch.randn(1500)), nn.functional.mse_loss),
+        "logistic": ((2 * scores).sigmoid().bernoulli(), cross_entropy),
+    }[kind]
+    losses = losses_of(l0.DECOptimizer([W], s=s), lambda _: error(X @ W.float(), y), 200)
+    assert losses[-1] < 1.02 * error(X @ l0.solve(X, y, s=s, loss=kind, effort=0).coef.float(), y)
+
+
+@pytest.mark.parametrize(
+    ("key", "budget", "last"),
+    [("lam", {"lam": 3.0}, 6.0), ("weight_decay", {"s": 4}, 1.0), ("lr", {"s": 4}, 0.02)],
+)
+def test_a_setting_may_change_at_every_step(key, budget, last):
+    (X, y, _), W = correlated(40, 10, 5, seed=3), nn.Parameter(torch.zeros(10))
+    optimizer, loss = l0.DECOptimizer([W], **budget), squared_error(X, y, W)
+    group = optimizer.param_groups[0]
+    losses_of(optimizer, loss, 120, lambda t: group.update({key: last * (t + 121) / 240}))
+    lam, ridge = group["lam"] or 0.0, group["weight_decay"]
+    objective = loss(None) + lam * W.count_nonzero() + ridge / 2 * W.square().sum()
+    best = best_subset(X, y, group["s"], lam=lam, ridge=ridge)
+    assert objective.item() == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("s", [3, 5])
+def test_what_it_has_measured_serves_another_budget_at_once(s):
+    (X, y), W = awkward(1), nn.Parameter(torch.zeros(12))
+    optimizer, loss = l0.DECOptimizer([W], s=4), squared_error(X, y, W)
+    train("dec", optimizer, loss, 100)
+    optimizer.param_groups[0]["s"] = s
+    assert losses_of(optimizer, loss, 10)[1:].min() < 1.001 * best_subset(X, y, s)
+
+
+@pytest.mark.parametrize("give_loss", [True, False])
+def test_clipped_gradients_cost_time_and_not_the_answer(give_loss):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    X, y, W = X - X.mean(0), y - y.mean(), nn.Parameter(torch.zeros(10))
+    optimizer, loss = l0.DECOptimizer([W], s=5), squared_error(X, y, W)
+    losses = losses_of(optimizer, loss, 300, lambda _: clip_grad_norm_([W], 1.0), give_loss)
+    assert losses[-1] == pytest.approx(best_subset(X, y, 5), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["two outputs", "softmax", "clipped"])
+def test_on_batches_it_ends_no_worse_than_the_network_mode(kind):
+    X = torch.randn(1000, 30) + 0.7 * torch.randn(1000, 1)
+    scores = X[:, :8] @ torch.randn(8, 3 if kind == "softmax" else 2)
+    Y, error = 5 * (scores + torch.randn_like(scores)), nn.functional.mse_loss
+    if kind == "softmax":
+        Y, error = scores.softmax(1).multinomial(1)[:, 0], nn.functional.cross_entropy
+
+    def final_loss(mode):
+        W, draws = nn.Parameter(torch.zeros(scores.shape[1], 30)), torch.Generator().manual_seed(0)
+
+        def loss(_):
+            rows = torch.randint(1000, (64,), generator=draws)
+            return error(X[rows] @ W.T, Y[rows])
+
+        limit = 1.0 if kind == "clipped" else torch.inf
+        optimizer = l0.DECOptimizer([W], s=5, scope="row", mode=mode)
+        losses_of(optimizer, loss, 1000, lambda _: clip_grad_norm_([W], limit))
+        return error(X @ W.T, Y).item()
+
+    assert final_loss("auto") < 1.01 * final_loss("network")
 
 
 def beside_a_moving_bias(X, y, **settings):
