@@ -82,8 +82,7 @@ def every_size_class(s: int = 1, lam: float = 0.5, extra: int = 0) -> None:
     for dtype in (torch.float32, torch.float64):
         v, sizes = torch.zeros(50_000 + extra, dtype=dtype), (50_000 + extra,)
         state = NetworkState(v, v, v.int(), v, v, sizes, go)
-        kernels.adam_step([v], [v], state, bool(lam))
-        kernels.merits(v, state)
+        kernels.merits(v, state, kernels.adam_step([v], [v], state, bool(lam)))
         kernels.meet_budget(v, state, v, (Rows(1, len(v), s),))
         for k in (7 + extra, 23 + extra):
             blocks = kernels.candidates(v, [Picks(0, 1, len(v), s, 2)], k)

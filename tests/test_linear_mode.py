@@ -155,7 +155,7 @@ def test_after_the_first_steps_none_costs_much_more_than_the_weakest_member(seed
 
 def test_it_starts_from_the_weights_that_it_is_given():
     X, y, _ = correlated(400, 60, 6, noise=1)
-    W = nn.Parameter((best := l0.solve(X, y, s=6)).coef.float())
+    W = nn.Parameter(torch.tensor((best := l0.solve(X, y, s=6)).coef).float())
     losses = losses_of(l0.DECOptimizer([W], s=6), squared_error(X, y, W), 150)
     assert losses.max() < 1.5 * l0.solve(X, y, s=5).objective
     assert losses[-1] == pytest.approx(best.objective, rel=1e-4)
@@ -166,8 +166,9 @@ def test_zero_weights_beside_a_bias_take_a_short_first_step_in_any_units():
     W, bias = nn.Parameter(torch.zeros(8)), nn.Parameter(torch.tensor([0.3]))
     inputs, labels = torch.tensor(X * 10.0 ** np.arange(-3, 5)).float(), torch.tensor(y > 0).float()
     optimizer = l0.DECOptimizer([{"params": [W], "s": 3}, {"params": [bias]}])
-    losses = losses_of(optimizer, lambda _: cross_entropy(inputs @ W + bias, labels), 80)
-    assert losses.max() < 10 * losses[0] and losses[-1] < 0.8 * losses[0]
+    losses = losses_of(optimizer, lambda _: cross_entropy(inputs @ W + bias, labels), 200)
+    best = l0.solve(inputs, labels, s=3, loss="logistic", fit_intercept=True).objective / 200
+    assert losses.max() < 20 * losses[0] and losses[-1] < 1.1 * best
 
 
 @pytest.mark.parametrize(

@@ -56,8 +56,12 @@ def test_a_step_and_its_merits_agree_with_the_reference(backend, dtype):
     )
     torch.testing.assert_close(actual[0], expected[0])
     torch.testing.assert_close(actual[1], expected[1], rtol=1e-4, atol=1e-3)
-    merits = (called(b, lambda k, *rest: k.merits(*rest), w, state)[1] for b in (backend, None))
-    torch.testing.assert_close(*merits)
+    sums = torch.zeros(3, 4).double().index_fill(0, torch.tensor(2), 1)
+    actual, expected = (
+        called(b, lambda k, *rest: k.merits(*rest), w, state, sums) for b in (backend, None)
+    )
+    torch.testing.assert_close(actual, expected)
+    assert_equal(actual[0][1], state.average * ((w != 0) | (torch.arange(len(w)) < 9403)))
 
 
 def test_a_shadow_settles_at_the_newton_step_over_the_pull(backend):

@@ -71,7 +71,7 @@ def _step_spans(
         weights = carray(_pointer(origins[segment, 1], average), average.size)[low:high]
         averages, squares = average[low:high], square[low:high]
         bits = all_bits[low:high] if all_bits.size else all_kept
-        rise, run, count = zero, zero, integer(0)
+        rise, run, count, intruders = zero, zero, integer(0), integer(0)
         for j in range(high - low):
             g, w, old = gradients[j], weights[j], bits[j]
             is_kept = not abs(w) <= largest_pruned
@@ -82,7 +82,7 @@ def _step_spans(
             scale = correction * np.sqrt(v) + real(TINY)
             jump = (w if is_kept else -m) if integer(old & JUST_MOVED) != 0 else zero
             rise, run = rise + g * jump, run + scale * jump * jump
-            count = integer(count + kept)
+            count, intruders = integer(count + kept), integer(intruders + integer(kept & ~old))
             mean = m + mean_share * (g - m)
             moved = shrink * (w if is_kept else m) - (rate * mean if is_kept else lr * g) / scale
             m = mean if is_kept else (one - leak) * moved
@@ -91,7 +91,7 @@ def _step_spans(
             older = integer(integer(old + old) & OLDER_SIGNS)
             bits[j] = integer(older + integer(NEWEST_SIGN) * integer(g > 0)) + kept
         slot = spans[span, 3]
-        sums[slot, 0], sums[slot, 1], sums[slot, 2] = rise, run, count
+        sums[slot, 0], sums[slot, 1], sums[slot, 2], sums[slot, 3] = rise, run, count, intruders
 
 
 def adam_step(
@@ -100,7 +100,7 @@ def adam_step(
     """Update the moments, the shadows and the weights in one pass."""
     sizes, itemsize = state.sizes, state.average.itemsize
     table, most = span_table(sizes, _SPAN, state.average.device)
-    spans, sums = table.numpy(), np.zeros((len(sizes) * most, 3))
+    spans, sums = table.numpy(), np.zeros((len(sizes) * most, 4))
     origins = np.empty((len(sizes), 2), np.int64)
     origins[:] = [(g.data_ptr(), w.data_ptr()) for g, w in zip(gradients, weights, strict=True)]
     if len(weights) > 1:
@@ -113,7 +113,7 @@ def adam_step(
 
     if state.go:
         spread(task, len(spans), len(vectors[0]))
-    return torch.from_numpy(sums.reshape(len(sizes), most, 3).sum(1))
+    return torch.from_numpy(sums.reshape(len(sizes), most, 4).sum(1))
 
 
 @_vectorised
@@ -143,13 +143,19 @@ def partial_sums(tensors: Sequence[Tensor]) -> Tensor:
 
 
 @_vectorised
-def _merit_spans(vectors: tuple[Array, ...], rates: Array, spans: Array, merit: Array) -> None:
+def _merit_spans(
+    vectors: tuple[Array, ...], rates: Array, sums: Array, spans: Array, merit: Array
+) -> None:
     weight, average, square, bits = vectors
     real = merit.dtype.type
     least, most = real(LEAST_MERIT), real(1 / LEAST_MERIT)
     for span in range(len(spans)):
-        correction = rates[spans[span, 2], 4]
-        for j in range(uint64(spans[span, 0]), uint64(spans[span, 1])):
+        low, high, segment = uint64(spans[span, 0]), uint64(spans[span, 1]), spans[span, 2]
+        correction = rates[segment, 4]
+        if sums[segment, 3] > 0:
+            for j in range(low, high):
+                average[j] *= real(bits[j] & KEPT)
+        for j in range(low, high):
             is_kept = np.int32(bits[j] & KEPT) != 0
             value = weight[j] + real(np.int32(~bits[j] & KEPT)) * average[j]
             size = value * value * (correction * np.sqrt(square[j]) + real(TINY))
@@ -157,14 +163,14 @@ def _merit_spans(vectors: tuple[Array, ...], rates: Array, spans: Array, merit: 
             merit[j] = -size if is_kept else size
 
 
-def merits(weight: Tensor, state: NetworkState) -> Tensor:
+def merits(weight: Tensor, state: NetworkState, sums: Tensor) -> Tensor:
     """How much each weight is worth to the loss, negative where it is kept."""
     spans = span_table(state.sizes, _SPAN, weight.device)[0].numpy()
     merit = torch.empty_like(weight)
     inputs = (tuple(vector.numpy() for vector in (weight, *state[:3])), state.rates.numpy())
 
     def task(start: int, stop: int) -> None:
-        _merit_spans(*inputs, spans[start:stop], merit.numpy())
+        _merit_spans(*inputs, sums.numpy(), spans[start:stop], merit.numpy())
 
     spread(task, len(spans), len(weight))
     return merit

@@ -54,9 +54,10 @@ def adam_step(
     step, as when a checkpoint is loaded, its `average` first restarts from 0. The bits take in the
     sign of g.
 
-    Returns three sums for each segment. The first two are over the weights that have just been
+    Returns four sums for each segment. The first two are over the weights that have just been
     exchanged, whose jump is the weight if it entered, and minus its shadow if it left: Σ g·jump and
-    Σ scale·jump², whose ratio measures κ. The third counts the kept weights.
+    Σ scale·jump², whose ratio measures κ. The third counts the kept weights, and the fourth those
+    of them that were zero after the last step, and so have been set from outside.
     All are 0 if `state.go` is false.
     """
     (gradient,), (weight,) = gradients, weights
@@ -73,11 +74,17 @@ def _segment(
 ) -> Tensor:
     g, weight, average, square, bits = vectors
     is_kept = (weight != 0) | dense
-    average = average.where(is_kept == (bits & KEPT != 0), 0)
+    was_kept = bits & KEPT != 0
+    average = average.where(is_kept == was_kept, 0)
     square = square + rates.square_share * (g * g - square)
     scale = rates.root_correction * square.sqrt() + TINY
     jump = weight.where(is_kept, -average).where(bits & JUST_MOVED != 0, 0)
-    sums = [(g * jump).sum(), (scale * jump * jump).sum(), is_kept.sum()]
+    sums = [
+        (g * jump).sum(),
+        (scale * jump * jump).sum(),
+        is_kept.sum(),
+        (is_kept > was_kept).sum(),
+    ]
     shrink, leak = 1 - rates.lr * rates.weight_decay, (rates.lr * rates.pull * kappa).clamp(*LEAK)
     mean = average + rates.mean_share * (g - average)
     shadow = (1 - leak) * (shrink * average - rates.lr * g / scale)
@@ -89,12 +96,18 @@ def _segment(
     return torch.stack([total.to(wide_dtype(g.device)) for total in sums]).where(go, 0)
 
 
-def merits(weight: Tensor, state: NetworkState) -> Tensor:
+def merits(weight: Tensor, state: NetworkState, sums: Tensor) -> Tensor:
     """value²·scale for each weight, negative where it is kept, and never zero.
 
     The value is the weight itself where it is kept, and its shadow elsewhere. Half of a merit,
     times κ, is about what the loss would gain from having that weight.
+
+    `sums` is from `adam_step`. In a segment that has had weights set from outside, the shadows
+    belong to a model that is gone, so they are first cleared in place.
     """
+    segments = (state.average.split(state.sizes), state.bits.split(state.sizes), sums[:, 3])
+    for average, bits, intruders in zip(*segments, strict=True):
+        average.masked_fill_((bits & KEPT == 0) & (intruders > 0), 0)
     is_kept, corrections = state.bits & KEPT != 0, Rates(*state.rates.T).root_correction
     parts = zip(state.square.split(state.sizes), corrections, strict=True)
     scale = torch.cat([correction * square.sqrt() for square, correction in parts]) + TINY

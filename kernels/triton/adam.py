@@ -55,7 +55,7 @@ def _adam_kernel(
     span_ptr = spans_ptr + 4 * tl.program_id(0).to(tl.int64)
     start, stop, segment = tl.load(span_ptr), tl.load(span_ptr + 1), tl.load(span_ptr + 2)
     rates_ptr += segment * COLUMNS
-    sums_ptr += 3 * tl.load(span_ptr + 3)
+    sums_ptr += 4 * tl.load(span_ptr + 3)
     if tl.load(go_ptr) != 0:
         span = (start // BLOCK * BLOCK, start, stop)
         g, w = load_tile(gradient_ptr, *span, BLOCK), load_tile(weight_ptr, *span, BLOCK)
@@ -83,6 +83,7 @@ def _adam_kernel(
         tl.store(sums_ptr, tl.sum(g * jump, 0))
         tl.store(sums_ptr + 1, tl.sum(scale * jump * jump, 0))
         tl.store(sums_ptr + 2, count)
+        tl.store(sums_ptr + 3, tl.sum((is_kept & (bits & KEPT == 0)).to(g.dtype), 0))
 
 
 def adam_step(
@@ -91,7 +92,7 @@ def adam_step(
     """Update the moments, the shadows and the weights in one pass."""
     (gradient,), (weight,) = gradients, weights
     spans, most = span_table(state.sizes, _BLOCK, weight.device, aligned=True)
-    sums = weight.new_zeros(len(state.sizes), most, 3)
+    sums = weight.new_zeros(len(state.sizes), most, 4)
     pointers = (gradient, weight, *state[:5], state.go, spans, sums)
     launch(_adam_kernel, len(spans), *pointers, int(dense), int(len(state.bits) > 0), BLOCK=_BLOCK)
     return sums.sum(1, dtype=torch.float64)
@@ -104,6 +105,7 @@ def _merit_kernel(
     square_ptr: tl.tensor,
     bits_ptr: tl.tensor,
     rates_ptr: tl.tensor,
+    sums_ptr: tl.tensor,
     spans_ptr: tl.tensor,
     merit_ptr: tl.tensor,
     BLOCK: tl.constexpr,
@@ -113,6 +115,9 @@ def _merit_kernel(
     span = (start // BLOCK * BLOCK, start, stop)
     is_kept = load_tile(bits_ptr, *span, BLOCK) & KEPT != 0
     w, shadow = load_tile(weight_ptr, *span, BLOCK), load_tile(average_ptr, *span, BLOCK)
+    if tl.load(sums_ptr + 4 * segment + 3) > 0:
+        shadow = tl.where(is_kept, shadow, 0.0)
+        store_tile(average_ptr, shadow, *span, BLOCK)
     root = tl.sqrt(load_tile(square_ptr, *span, BLOCK))
     scale = root * tl.load(rates_ptr + segment * COLUMNS + ROOT_CORRECTION) + TINY
     value = tl.where(is_kept, w, shadow)
@@ -121,9 +126,10 @@ def _merit_kernel(
     store_tile(merit_ptr, tl.where(is_kept, -merit, merit), *span, BLOCK)
 
 
-def merits(weight: Tensor, state: NetworkState) -> Tensor:
+def merits(weight: Tensor, state: NetworkState, sums: Tensor) -> Tensor:
     """How much each weight is worth to the loss, negative where it is kept."""
     spans, _ = span_table(state.sizes, _BLOCK, weight.device, aligned=True)
     merit = torch.empty_like(weight)
-    launch(_merit_kernel, len(spans), weight, *state[:3], state.rates, spans, merit, BLOCK=_BLOCK)
+    pointers = (weight, *state[:3], state.rates, sums, spans, merit)
+    launch(_merit_kernel, len(spans), *pointers, BLOCK=_BLOCK)
     return merit

@@ -19,7 +19,9 @@ the signs of the candidates' last 29 gradients changed together. With k=2, the l
 wins; a larger block can also notice that two candidates would do the same job. A shadow counts at
 0.6 of its size, as the largest of many noisy ones is partly luck.
 
-The state is three copies of the weights: m, v, and 32 bits that hold those signs.
+The state is three copies of the weights: m, v, and 32 bits that hold those signs and the support.
+If a weight outside that support turns up nonzero, as when a checkpoint is loaded into the model,
+its parameter's shadows start again from zero.
 """
 
 from collections.abc import Iterable
@@ -96,9 +98,9 @@ def _step_pack(pack: Pack, go: Tensor) -> None:
     weights, sums = _adam_step(pack, state)
     if not unit.dense:
         due = [s for s in pack.stacks if pack.group["step"] % round_length(s.units[0]) == 0]
-        if due or not _is_full(pack, state, sums[:, 2]):
+        if due or not _is_settled(pack, state, sums):
             weights = pack.weights() if weights is None else weights
-            _change_support(pack, weights, state, sums[:, 2], due)
+            _change_support(pack, weights, state, sums, due)
         _learn_curvature(pack, secants, sums[:, :2])
     for key, vector in zip(keys, vectors, strict=True):
         pack.write(key, vector)
@@ -135,7 +137,7 @@ def _adam_step(pack: Pack, state: NetworkState) -> tuple[Tensor | None, Tensor]:
     kernels, dense, dtype = pack.unit.kernels, pack.unit.dense, state.average.dtype
     grads = [p.grad for p in pack.params if p.grad is not None]
     if not len(state.average):  # an empty shard
-        return None, state.average.new_zeros(len(pack.params), 3, dtype=torch.float64)
+        return None, state.average.new_zeros(len(pack.params), 4, dtype=torch.float64)
     # A CPU would spend a third of the step on joining and parting the parameters.
     can_step_in_place = hasattr(kernels, "STEPS_IN_PLACE") and len(grads) == len(pack.params)
     if can_step_in_place and all(is_plain(tensor, dtype) for tensor in (*pack.params, *grads)):
@@ -156,14 +158,14 @@ def _learn_curvature(pack: Pack, secants: Tensor, sums: Tensor) -> None:
 
 
 def _change_support(
-    pack: Pack, weights: Tensor, state: NetworkState, counts: Tensor, due: list[Stack]
+    pack: Pack, weights: Tensor, state: NetworkState, sums: Tensor, due: list[Stack]
 ) -> None:
     """Meet the budget, and then exchange weights in the stacks that are due."""
     unit, kernels = pack.unit, pack.unit.kernels
-    merit = kernels.merits(weights, state) if len(weights) else weights
+    merit = kernels.merits(weights, state, sums) if len(weights) else weights
     if unit.structure:
         return trade_slices(unit, weights, state, merit, bool(due))
-    if not (unit.lam or _is_full(pack, state, counts)):
+    if not (unit.lam or _is_settled(pack, state, sums)):
         layout = _local_layout(pack, merit)
         if len(weights):
             kernels.meet_budget(weights, state, merit, layout)
@@ -173,12 +175,13 @@ def _change_support(
             kernels.trade(weights, state, blocks, bool(unit.lam))
 
 
-def _is_full(pack: Pack, state: NetworkState, counts: Tensor) -> bool:
-    """Whether the host knows that each row has exactly its budget. `counts` is by parameter."""
-    if not counts.is_cpu or pack.unit.split:  # a GPU would make us wait
+def _is_settled(pack: Pack, state: NetworkState, sums: Tensor) -> bool:
+    """Whether the host knows that each row has exactly its budget, and no weight from outside."""
+    if not sums.is_cpu or pack.unit.split:  # a GPU would make us wait
         return False
-    found = counts.tolist() if len(pack.units) == len(counts) else [float(counts.sum())]
-    if found != [unit.keep * unit.shape[0] for unit in pack.units]:
+    _, _, counts, intruders = zip(*sums.tolist(), strict=True)
+    found = list(counts) if len(pack.units) == len(counts) else [sum(counts)]
+    if any(intruders) or found != [unit.keep * unit.shape[0] for unit in pack.units]:
         return False
     if all(unit.shape[0] == 1 for unit in pack.units):
         return True

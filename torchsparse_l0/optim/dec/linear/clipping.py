@@ -9,6 +9,8 @@ ways:
 - If that says too little, one more step is spent halfway along p, where the gradient is
   ½(g + αd) and its direction shows α.
 
+Where neither serves, the gradient is given the length that the secants predict.
+
 This gives all gradients in the units of the first. The true units, which matter only beside `lam`
 and `weight_decay`, come from the loss if it is given, or from a gradient that was not clipped.
 """
@@ -20,6 +22,11 @@ from torch import Tensor
 
 from .hessian import HessianModel
 from .visits import VISIBLE, Point
+
+# At the minimum along the measured steps, U sees no gradient, so the symmetry says nothing. It is
+# used only if what U sees is this share of the step's curvature. Less would let rounding set α, and
+# more would spend more steps halfway.
+_LEAST_EVIDENCE = 1e-3
 
 
 @dataclass
@@ -72,15 +79,21 @@ class Clipping:
         elif not (self.is_seen and g.any() and d.any()) or self._is_true(d, eps):
             return here, 1.0
         else:
-            factor, evidence = _by_symmetry(here.w - best.w, g, d, model)
-            # Halfway through an exchange, the weights would have one nonzero too many.
-            is_exchange = ((best.w != 0) & (here.w == 0)).any()
-            has_turned = (d / d.norm() - g / g.norm()).norm() > VISIBLE
-            if evidence <= 0.1 * guessed and has_turned and not is_exchange:
-                self.end, self.end_gradient, self.end_loss = here.w, d, here.loss
-                return None
+            p = here.w - best.w
+            factor, evidence = _by_symmetry(p, g, d, model)
+            if evidence <= 0.1 * guessed + _LEAST_EVIDENCE * float(
+                (model.changes @ p).square().sum()
+            ):
+                # Halfway through an exchange, the weights would have one nonzero too many.
+                is_exchange = ((best.w != 0) & (here.w == 0)).any()
+                has_turned = (d / d.norm() - g / g.norm()).norm() > VISIBLE
+                if has_turned and not is_exchange:
+                    self.end, self.end_gradient, self.end_loss = here.w, d, here.loss
+                    return None
+                factor = 0.0
         if not factor > 0:
-            return replace(here, gradient=d * (g.norm() / d.norm())), 1.0
+            expected = g + model.changes @ (here.w - best.w) @ model.changes
+            return replace(here, gradient=d * (expected.norm() / d.norm())), 1.0
         here = replace(here, gradient=factor * d)
         if self.has_units:
             return here, 1.0

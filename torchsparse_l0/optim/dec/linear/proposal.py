@@ -39,9 +39,6 @@ _JITTER = 1e-11
 # A probe's curvature, over the worth of the weakest nonzero. The least keeps it above rounding.
 # The most is for its guessed part, and keeps the loss low even if the guess is well short.
 _LEAST_PROBE, _MOST_PROBE = 0.05, 0.15
-# The share of the way to zero by which a nonzero is moved to measure it. More is less disturbed by
-# rounding, and less true to the best point where the loss is not quadratic.
-_NUDGE = 0.03
 
 
 class Proposal(NamedTuple):
@@ -243,8 +240,8 @@ class Proposer:
                 return self._probe(int(working[(promise * (promise > bar)).argmax()]), region)
         return None
 
-    def probe_nonzero(self, region: Region, probed: Tensor) -> Proposal | None:
-        """Go a little of the way to the fit without a weak nonzero that is not measured yet."""
+    def probe_nonzero(self, region: Region, probed: Tensor, share: float) -> Proposal | None:
+        """Go at most this share of the way to the fit without a weak, unmeasured nonzero."""
         if self.caution != self.first_caution:
             self._set_caution(self.first_caution)
         dense = self.budgets.dense[self.pool].nonzero()[:_WEAKEST, 0]
@@ -254,8 +251,11 @@ class Proposer:
             return None
         support = self._support(self.inside)
         support[places[0]] = False
-        proposal = self._shortened(_NUDGE * self._step_to(support), region, False)
-        return proposal._replace(probed=int(self.pool[places[0]]))
+        limit = _MOST_PROBE * self.weakest or torch.inf
+        near = Region(min(region.guessed, limit), min(region.whole, 2 * self.weakest or torch.inf))
+        proposal = self._shortened(share * self._step_to(support), near, False)
+        is_limited = proposal.is_limited and region.guessed < limit
+        return proposal._replace(is_limited=is_limited, probed=int(self.pool[places[0]]))
 
     def _probe(self, place: int, region: Region) -> Proposal | None:
         """Take out the weakest nonzero of the row if need be, and move a little along the line on

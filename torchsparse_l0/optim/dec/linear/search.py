@@ -15,7 +15,7 @@ from .hessian import HessianModel, Secant, Shape
 from .noise import NoisySecant
 from .proposal import Proposal, Proposer
 from .region import Region, StepSize
-from .visits import SAME, VISIBLE, Point, Visit
+from .visits import SAME, VISIBLE, Point, Visit, drifts
 
 # Until a step has shown some curvature, each is this many times the one before. A run whose first
 # _FIRST_TRIES show none has no smooth convex loss.
@@ -38,6 +38,9 @@ _SMALL_GAIN = 0.01
 # then dropped and measured afresh, at most once in _LIFETIME tries for each free weight. A shorter
 # life keeps the model closer to the truth, and spends more of the steps on measuring.
 _CONTRADICTION, _LIFETIME = 0.1, 3
+# There, a nonzero is measured by moving it this share of the way to zero. More is less disturbed by
+# rounding, and less true to the best point.
+_NUDGE = 0.03
 # Every so many tries, the best point is visited again, to see whether the loss is still the same.
 _CHECK_EVERY = 16
 
@@ -188,6 +191,8 @@ class Search:
         if is_exact == was_noisy and (self.model.count or is_exact):
             self._forget()  # the loop has changed between full and random batches
             self.best = None
+        if not is_exact and drifts(gradients):
+            self._note_trouble("the loss keeps changing between steps", 6)
         variance = 0 * self.model.scale if is_exact else self.model.add_noise(gradients)
         here = Point(self.trial, gradients.mean(0), loss, variance)
         if is_exact and self.clipping.discovers(here.gradient, eps):
@@ -377,11 +382,17 @@ class Search:
 
     def _probe(self, proposer: Proposer, proposal: Proposal) -> Proposal | None:
         """A measurement that is worth more than the proposal, if there is one."""
-        if probe := proposer.probe_nonzero(self.region, self.probed):
-            return probe
         # A step that the trust region has cut short is worth taking, as it widens the region.
         enough = proposer.negligible if proposal.is_limited else _SMALL_GAIN * self.weakest
-        if proposal.gain > enough and not self.is_refused:
+        is_stuck = proposal.gain <= enough or self.is_refused
+        # Where the Hessian varies, any step depends on knowing it here, from short secants. But
+        # those would be lost in the errors of undoing a clipping.
+        is_local = not self.is_quadratic and not self.clipping.is_seen
+        if is_stuck or is_local:
+            probe = proposer.probe_nonzero(self.region, self.probed, _NUDGE if is_local else 1.0)
+            if probe:
+                return probe
+        if not is_stuck:
             return None
         probe = proposer.probe(self.region, self.probed, 1 / _OPTIMISM)
         if probe is None and self.patience > _PATIENCE - _LONG_SHOTS:

@@ -60,5 +60,15 @@ class Visit:
         self.gradients, self.losses = [], []
 
 
+def drifts(gradients: Tensor) -> bool:
+    """Whether these rows follow a trend, as when something else in the loop is being trained.
+
+    For independent draws, the mean square of successive differences is twice the variance (von
+    Neumann, 1941). A quarter of that is rare even among ten draws.
+    """
+    scatter = gradients - gradients.mean(0)
+    return bool(gradients.diff(dim=0).square().sum() < 0.5 * scatter.square().sum())
+
+
 def _same(a: Tensor, b: Tensor) -> bool:
     return bool((a - b).norm() <= SAME * a.norm())
