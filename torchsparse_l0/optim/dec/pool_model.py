@@ -123,19 +123,22 @@ class PoolModel:
                 second, held = best, most
         return best, second
 
-    def promise(self, inside: np.ndarray) -> np.ndarray:
+    def promise(self, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each weight outside the support, what it would gain over what its place would cost.
 
-        The place is the cheapest for it: that of a weight in its row, or an empty one.
+        The place is the cheapest for it: that of a weight in its row, or an empty one. The second
+        result names that weight, or is −1.
         """
-        ratios = np.zeros(len(inside))
+        ratios, leavers = np.zeros(len(inside)), np.full(len(inside), -1)
         for row in self.rows:
             others, held = inside.copy(), np.flatnonzero(inside[row.members])
             others[row.members] = False
             cost, gain = self._row_model(row, others).scan(held)
             cost = np.append(cost, row.lam if len(held) < row.keep else np.inf)
-            ratios[row.members] = (gain.clip(0) / (cost[:, None] + self.noise + 1e-200)).max(0)
-        return ratios * ~inside
+            table = gain.clip(0) / (cost[:, None] + self.noise + 1e-200)
+            ratios[row.members] = table.max(0)
+            leavers[row.members] = np.append(row.members[held], -1)[table.argmax(0)]
+        return ratios * ~inside, leavers
 
     def _row_model(self, row: Row, others: np.ndarray) -> QuadraticModel:
         """One row's Schur complement, in which the other rows' weights refit."""

@@ -71,8 +71,8 @@ class Clipping:
         curvature that is not measured.
         """
         g, d = best.gradient, here.gradient
-        if self.end is not None and self.end_gradient is not None:
-            factor = _by_midpoint(g, d, self.end_gradient)
+        if self.end is not None and self.end_gradient is not None and self.longest is not None:
+            factor = _by_midpoint(g, d, self.end_gradient, self.longest)
             d = self.end_gradient
             here = Point(self.end, d, self.end_loss, here.variance)
             self.end = self.end_gradient = None
@@ -81,9 +81,8 @@ class Clipping:
         else:
             p = here.w - best.w
             factor, evidence = _by_symmetry(p, g, d, model)
-            if evidence <= 0.1 * guessed + _LEAST_EVIDENCE * float(
-                (model.changes @ p).square().sum()
-            ):
+            measured = float((model.changes @ p).square().sum())
+            if evidence <= 0.1 * guessed + _LEAST_EVIDENCE * measured:
                 # Halfway through an exchange, the weights would have one nonzero too many.
                 is_exchange = ((best.w != 0) & (here.w == 0)).any()
                 has_turned = (d / d.norm() - g / g.norm()).norm() > VISIBLE
@@ -109,10 +108,14 @@ def _by_symmetry(p: Tensor, g: Tensor, d: Tensor, model: HessianModel) -> tuple[
     return (overlap / float(seen @ seen), float(wanted @ wanted)) if overlap > 0 else (0.0, 0.0)
 
 
-def _by_midpoint(g: Tensor, halfway: Tensor, d: Tensor) -> float:
-    """α, from the direction of the gradient halfway. Each entry counts alike, in any units."""
+def _by_midpoint(g: Tensor, halfway: Tensor, d: Tensor, other: Tensor) -> float:
+    """α, from the direction of the gradient halfway. Each entry counts alike, in any units.
+
+    A fitted weight's entry is only rounding along the step, so an `other` gradient gives its unit.
+    """
     table = torch.stack([-d, halfway, g], 1)
-    table = table / table.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    sizes = torch.stack([x / x.norm() for x in (d, g, other)]).norm(dim=0)
+    table = table / sizes.clamp(min=1e-300)[:, None]
     return float(torch.linalg.lstsq(table[:, :2], table[:, 2:], driver="gelsd").solution[0, 0])
 
 

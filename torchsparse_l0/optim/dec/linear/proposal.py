@@ -39,6 +39,8 @@ _JITTER = 1e-11
 # A probe's curvature, over the worth of the weakest nonzero. The least keeps it above rounding.
 # The most is for its guessed part, and keeps the loss low even if the guess is well short.
 _LEAST_PROBE, _MOST_PROBE = 0.05, 0.15
+# A runner-up's gain over its cost. Less finds more of what the model misjudges, in more steps.
+_NEARLY_PAYS = 0.3
 
 
 class Proposal(NamedTuple):
@@ -235,9 +237,26 @@ class Proposer:
         bar = torch.where(self.is_unmeasured, least_promise, torch.inf)[working]
         bar[probed[self.pool][working] | (working < self.size)] = torch.inf
         for view in views[:: -1 if probed.sum() % 2 else 1] if bar.isfinite().any() else ():
-            promise = torch.from_numpy(exchanges.promise(view))
+            promise = torch.from_numpy(exchanges.promise(view)[0])
             if (promise > bar).any():
                 return self._probe(int(working[(promise * (promise > bar)).argmax()]), region)
+        return None
+
+    def runner_up(self, region: Region, tried: Tensor) -> Proposal | None:
+        """The exchange that comes nearest to paying, of those whose newcomer has not been `tried`.
+
+        Where the loss is not quadratic, the model may misjudge it. Call this after `improvement`.
+        """
+        if self.caution != self.first_caution:
+            self._set_caution(self.first_caution)
+        promise, leavers = self.exchanges.promise(self.inside)
+        promise[tried[self.pool[self.working]].numpy()] = 0
+        for place in np.argsort(-promise, kind="stable")[: (promise > _NEARLY_PAYS).sum()]:
+            chosen = self.inside & (np.arange(len(promise)) != leavers[place])
+            chosen[place] = True
+            proposal = self._proposal(self._step_to(self._support(chosen)))
+            if proposal.guessed <= region.guessed and proposal.curvature <= region.whole:
+                return proposal._replace(probed=int(self.pool[self.working[place]]))
         return None
 
     def probe_nonzero(self, region: Region, probed: Tensor, share: float) -> Proposal | None:

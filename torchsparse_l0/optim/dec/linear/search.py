@@ -63,6 +63,7 @@ class Search:
     clipping: Clipping
     second: Tensor  # the weights at the second point; see `proposal.py`
     probed: Tensor  # a mask of the weights that have had a probe
+    tried: Tensor  # and of those that have had a runner-up's exchange
     best: Point | None = None  # None until the first gradient at `trial` is in
     previous: Point | None = None  # the last point that was tried, if it was no better
     region: Region = field(default_factory=Region)
@@ -91,7 +92,7 @@ class Search:
 
     @classmethod
     def starting(cls, w: Tensor, output: Tensor) -> "Search":
-        return cls(w, Visit([], []), HessianModel.unknown(output), Clipping(), w, w != w)
+        return cls(w, Visit([], []), HessianModel.unknown(output), Clipping(), w, w != w, w != w)
 
     def step(
         self,
@@ -164,7 +165,8 @@ class Search:
 
     def _forget(self) -> None:
         self.model = HessianModel.unknown(self.model.output)
-        self.probed, self.probes_left = torch.zeros_like(self.probed), _PROBES
+        self.probed = self.tried = torch.zeros_like(self.probed)
+        self.probes_left = _PROBES
         self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
         self.clipping.has_units, self.previous, self.is_quadratic = False, None, True
 
@@ -273,8 +275,8 @@ class Search:
         self.has_moved |= fall > _SMALL_GAIN * self.weakest
         if self.is_stale and self.has_moved and self.age > _LIFETIME * free:
             self.model.drop_secants()
-            self.probed, self.previous = torch.zeros_like(self.probed), None
-            self.age, self.is_stale, self.has_moved = 0, False, False
+            self.probed = self.tried = torch.zeros_like(self.probed)
+            self.previous, self.age, self.is_stale, self.has_moved = None, 0, False, False
 
     def _learn(self, best: Point, here: Point, fall: float, shape: Shape, eps: float) -> bool:
         """Correct the model and the trust region. Returns False if a first step was too short."""
@@ -394,11 +396,14 @@ class Search:
                 return probe
         if not is_stuck:
             return None
-        probe = proposer.probe(self.region, self.probed, 1 / _OPTIMISM)
-        if probe is None and self.patience > _PATIENCE - _LONG_SHOTS:
-            return proposer.probe(self.region, self.probed, 0.0)
-        if probe and probe.probed >= 0:
-            self.patience = _PATIENCE
+        if probe := proposer.probe(self.region, self.probed, 1 / _OPTIMISM):
+            self.patience = _PATIENCE if probe.probed >= 0 else self.patience
+        elif self.patience > _PATIENCE - _LONG_SHOTS:
+            probe = proposer.probe(self.region, self.probed, 0.0)
+        if probe or self.is_quadratic:
+            return probe
+        if probe := proposer.runner_up(self.region, self.tried):
+            self.tried = self.tried.index_fill(0, torch.tensor(probe.probed, device="cpu"), True)
         return probe
 
     def _try(self, proposal: Proposal) -> Tensor:
