@@ -156,7 +156,8 @@ class HessianModel:
             self.profile = updated.where(curvatures > 1e-4 * curvature, self.profile)
 
     def drop_secants(self) -> None:
-        """Keep only the guess."""
+        """Keep only the diagonal. G was a guess for what they left over, so theirs joins it."""
+        self.profile, self.scale = self.shape(0).diagonal(), torch.ones_like(self.scale)
         self.steps, self.changes = self.steps[:0], self.changes[:0]
 
     def rescale(self, factor: float) -> None:

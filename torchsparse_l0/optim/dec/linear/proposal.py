@@ -245,7 +245,8 @@ class Proposer:
     def runner_up(self, region: Region, tried: Tensor) -> Proposal | None:
         """The exchange that comes nearest to paying, of those whose newcomer has not been `tried`.
 
-        Where the loss is not quadratic, the model may misjudge it. Call this after `improvement`.
+        Where the loss is not quadratic, the model may misjudge it. Like a probe, it is expected to
+        cost no more than the weakest nonzero is worth. Call this after `improvement`.
         """
         if self.caution != self.first_caution:
             self._set_caution(self.first_caution)
@@ -255,7 +256,8 @@ class Proposer:
             chosen = self.inside & (np.arange(len(promise)) != leavers[place])
             chosen[place] = True
             proposal = self._proposal(self._step_to(self._support(chosen)))
-            if proposal.guessed <= region.guessed and proposal.curvature <= region.whole:
+            is_trusted = proposal.guessed <= region.guessed and proposal.curvature <= region.whole
+            if is_trusted and proposal.gain >= -self.weakest:
                 return proposal._replace(probed=int(self.pool[self.working[place]]))
         return None
 
