@@ -34,10 +34,13 @@ _PROBES = 384
 _OPTIMISM, _LONG_SHOTS = 30.0, 16
 # A step that promises less than this share of the weakest nonzero's worth gives way to a probe.
 _SMALL_GAIN = 0.01
-# A secant that contradicts the others by this share shows that the loss is not quadratic. They are
-# then dropped and measured afresh, at most once in _LIFETIME tries for each free weight. A shorter
-# life keeps the model closer to the truth, and spends more of the steps on measuring.
-_CONTRADICTION, _LIFETIME = 0.1, 3
+# A secant contradicts the others if it is _CONTRADICTION of its size from what they allow. Rounding
+# does that now and then, and a loss that is not quadratic does it in more than _CONTRADICTING of
+# the tries. Lower limits would take nearly collinear columns for such a loss.
+_CONTRADICTION, _CONTRADICTING = 0.1, 0.15
+# The secants are then dropped and measured afresh, at most once in so many tries for each free
+# weight. Fewer keep the model closer to the truth, and spend more of the steps on measuring.
+_LIFETIME = 3
 # There, a nonzero is measured by moving it this share of the way to zero. More is less disturbed by
 # rounding, and less true to the best point.
 _NUDGE = 0.03
@@ -68,11 +71,13 @@ class Search:
     previous: Point | None = None  # the last point that was tried, if it was no better
     region: Region = field(default_factory=Region)
     is_quadratic: bool = True  # as far as the secants have shown
-    # Since the secants were last dropped: the tries, whether the best point has moved, and whether
-    # a secant has contradicted the others.
+    # Since the secants were last dropped: the tries, whether the best point has moved, and how many
+    # secants have contradicted the others.
     age: int = 0
     has_moved: bool = False
-    is_stale: bool = False
+    contradictions: int = 0
+    risk: float = torch.inf  # what a wrong step may cost
+    renewing: int = 0  # the tries that it will take to replace the dropped secants
     first_length: float = 1e-3  # of a step before any curvature is known
     first_tries: int = 0
     patience: int = _PATIENCE
@@ -169,6 +174,7 @@ class Search:
         self.probes_left = _PROBES
         self.first_length, self.first_tries, self.patience = 1e-3, 0, _PATIENCE
         self.clipping.has_units, self.previous, self.is_quadratic = False, None, True
+        self.age = self.contradictions = self.renewing = 0
 
     def _shorten(self) -> None:
         """After a step that was far too long."""
@@ -273,10 +279,13 @@ class Search:
         """Where the loss is not quadratic, secants from far back describe another Hessian."""
         self.age += 1
         self.has_moved |= fall > _SMALL_GAIN * self.weakest
-        if self.is_stale and self.has_moved and self.age > _LIFETIME * free:
+        is_stale = self.contradictions > max(1, _CONTRADICTING * self.age)
+        self.is_quadratic &= not is_stale
+        if is_stale and self.has_moved and self.age > _LIFETIME * free:
             self.model.drop_secants()
+            self.renewing = 2 * free
             self.probed = self.tried = torch.zeros_like(self.probed)
-            self.previous, self.age, self.is_stale, self.has_moved = None, 0, False, False
+            self.previous, self.age, self.contradictions, self.has_moved = None, 0, 0, False
 
     def _learn(self, best: Point, here: Point, fall: float, shape: Shape, eps: float) -> bool:
         """Correct the model and the trust region. Returns False if a first step was too short."""
@@ -293,8 +302,8 @@ class Search:
             return True
         if self.model.count:
             excess = secant.curvature - secant.measured
-            if secant.asymmetry > _CONTRADICTION**2 * secant.curvature + 100 * secant.error:
-                self.is_stale, self.is_quadratic = True, False
+            slack = _CONTRADICTION**2 * secant.curvature + 100 * secant.error
+            self.contradictions += secant.asymmetry > slack
             was_too_long = fall < 0 and excess > 6 * self.size.guessed + self.weakest
             self.region.adapt(self.size, was_too_long, is_exact=True)
         elif secant.is_clear and (fall < 0 or secant.y.norm() > VISIBLE * best.gradient.norm()):
@@ -371,7 +380,9 @@ class Search:
         proposer = Proposer(best, self._shape(budgets), budgets, self.second, moves, eps)
         # A wrong step must not cost much more than the weakest nonzeros are worth.
         risk = proposer.reach + self.last_fall if proposer.reach and is_exact else torch.inf
-        can_grow = self.region.cap(risk, self.is_quadratic)
+        # Until the dropped secants are replaced, the model overstates that worth.
+        self.risk = self.risk if self.age < self.renewing else risk
+        can_grow = self.region.cap(min(risk, self.risk), self.is_quadratic)
         proposal = proposer.improvement(self.region, _FEW_WALKS if self.unchecked else _MANY_WALKS)
         if not can_grow:
             proposal = proposal._replace(is_limited=False)
