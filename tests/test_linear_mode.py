@@ -161,6 +161,16 @@ def test_it_starts_from_the_weights_that_it_is_given():
     assert losses[-1] == pytest.approx(best.objective, rel=1e-4)
 
 
+def test_random_weights_are_all_exchanged_for_the_planted_ones():
+    """Every member is then worth almost nothing, which must not hold the steps back."""
+    X, truth = torch.randn(300, 500), torch.randn(500).sign() * (torch.arange(500) < 45)
+    W = nn.Parameter(0.02 * torch.randn(500))
+    optimizer = l0.DECOptimizer([W], s=45)
+    train("dec", optimizer, squared_error(X, X @ truth + 0.1 * torch.randn(300), W), 150)
+    optimizer.project()
+    torch.testing.assert_close(W.data, truth, rtol=0, atol=0.1)
+
+
 def test_zero_weights_beside_a_bias_take_a_short_first_step_in_any_units():
     X, y, _ = correlated(200, 8, 3, noise=2)
     W, bias = nn.Parameter(torch.zeros(8)), nn.Parameter(torch.tensor([0.3]))

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_map_only
 
 import torchsparse_l0 as l0
 
@@ -107,6 +108,44 @@ def test_a_search_saved_in_format_2_goes_on_to_the_best_subset(name):
     train("dec", optimizer, loss, 600, first + 10)
     best = l0.solve(X, y > 0, s=4, loss="logistic") if name == "logistic" else l0.solve(X, y, s=4)
     assert loss(None) < 1.05 * best.objective
+
+
+def test_a_regression_saved_in_format_1_goes_on_with_no_jump():
+    saved = torch.load(FIXTURES / "regression-format-1.pt", weights_only=True)
+    W = nn.Parameter(saved["weights"])
+    optimizer, loss = l0.DECOptimizer([W], s=1), search_problem("squared", W)
+    optimizer.load_state_dict(saved["optimizer"])
+    X, y, _ = correlated(100, 12, 6, noise=2)
+    before, without_weakest = loss(None), l0.solve(X, y, s=3).objective
+    for t in range(60):
+        train("dec", optimizer, loss, 1)
+        assert loss(None) < (1.05 * before if t < 4 else 1.5 * max(before, without_weakest))
+    assert optimizer.mode == "linear" and loss(None) <= before
+
+
+@pytest.mark.parametrize("name", [*KINDS, *SEARCHES])
+def test_format_3_opens_unchanged_and_trains_on(name):
+    saved = torch.load(FIXTURES / "optimizers-format-3.pt", weights_only=True)[name]
+    if name in KINDS:
+        kind, (model, loss) = name, network(width=4)
+        model.load_state_dict(saved["model"])
+        optimizer = make(kind, groups(model), s=1)
+    else:
+        W = nn.Parameter(saved["weights"])
+        kind, optimizer, loss = "dec", l0.DECOptimizer([W], s=1), search_problem(name, W)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert as_lists(optimizer.state_dict()) == as_lists(saved["optimizer"])
+    before, first = loss(None), optimizer.param_groups[0]["step"]
+    if name in KINDS:
+        train(kind, optimizer, lambda _: loss(None), 4, first)
+    else:
+        train(kind, optimizer, loss, 100, first)
+    assert loss(None) < before
+
+
+def as_lists(state):
+    """With its tensors as lists, since a linear mode's state also has strings."""
+    return tree_map_only(torch.Tensor, torch.Tensor.tolist, state)
 
 
 def test_a_state_that_does_not_fit_is_refused_and_changes_nothing():

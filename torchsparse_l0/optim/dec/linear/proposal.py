@@ -219,13 +219,25 @@ class Proposer:
             step = self._step_to(self._support(found))
             proposal = self._proposal(step, is_limited)
             is_trusted = proposal.guessed <= region.guessed
-            # Any other step can be shortened, but part of an exchange would break the budget.
+            # Any other step can be shortened, but an exchange must take its leavers out wholly.
             is_exchange = (self.inside & ~found).any()
             is_short = proposal.curvature <= region.whole or not is_exchange
             if is_trusted and is_short and self._is_sure(step):
                 return self._shortened(step, region, is_limited)
             is_limited |= not is_trusted
-        return self._shortened(self._step_to(self._support(self.inside)), region, is_limited)
+        refit = self._shortened(self._step_to(self._support(self.inside)), region, is_limited)
+        partial = self._partial_exchange(found, region) if not self.chance.any() else None
+        return partial if partial and partial.gain > refit.gain else refit
+
+    def _partial_exchange(self, found: np.ndarray, region: Region) -> Proposal | None:
+        """Take the leavers out, and bring the newcomers in only as far as the region allows."""
+        without = self._step_to(self._support(self.inside & found))
+        line = self._step_to(self._support(found)) - without
+        way, whole = self._proposal(without), self._proposal(line)
+        if way.guessed > region.guessed or way.curvature > region.whole:
+            return None
+        excess = max(whole.guessed / region.guessed, whole.curvature / region.whole, 1)
+        return self._proposal(without + line / excess**0.5, is_limited=True)
 
     def probe(self, region: Region, probed: Tensor, least_promise: float) -> Proposal | None:
         """A point that measures the most promising weight that has had no probe, if there is one.

@@ -398,12 +398,13 @@ class Search:
         # A step that the trust region has cut short is worth taking, as it widens the region.
         enough = proposer.negligible if proposal.is_limited else _SMALL_GAIN * self.weakest
         is_stuck = proposal.gain <= enough or self.is_refused
-        # Where the Hessian varies, any step depends on knowing it here, from short secants. But
-        # those would be lost in the errors of undoing a clipping.
+        # Where the Hessian varies, it is measured by short secants, which come first once the old
+        # ones are dropped. But short ones would be lost in the errors of undoing a clipping.
         is_local = not self.is_quadratic and not self.clipping.is_seen
-        if is_stuck or is_local:
+        if is_stuck or (is_local and self.age < self.renewing):
             probe = proposer.probe_nonzero(self.region, self.probed, _NUDGE if is_local else 1.0)
             if probe:
+                self.patience = _PATIENCE
                 return probe
         if not is_stuck:
             return None
