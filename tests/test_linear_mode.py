@@ -278,7 +278,8 @@ def test_a_parameter_that_another_optimizer_moves_does_not_mislead_it():
     assert beside_a_moving_bias(X - X.mean(0), y + 3) == pytest.approx(best, rel=1e-3)
     # On columns that are not centred, the bias answers every probe, so none can be trusted.
     adam = beside_a_moving_bias(X + 0.5, y + 3, explore=False)
-    assert beside_a_moving_bias(X + 0.5, y + 3) < 1.2 * adam
+    with pytest.warns(RuntimeWarning, match="the loss keeps changing between steps"):
+        assert beside_a_moving_bias(X + 0.5, y + 3) < 1.2 * adam
 
 
 def test_a_loss_with_kinks_is_left_to_adams_steps():

@@ -199,8 +199,6 @@ class Search:
         if is_exact == was_noisy and (self.model.count or is_exact):
             self._forget()  # the loop has changed between full and random batches
             self.best = None
-        if not is_exact and drifts(gradients):
-            self._note_trouble("the loss keeps changing between steps", 6)
         variance = 0 * self.model.scale if is_exact else self.model.add_noise(gradients)
         here = Point(self.trial, gradients.mean(0), loss, variance)
         if is_exact and self.clipping.discovers(here.gradient, eps):
@@ -216,6 +214,8 @@ class Search:
             return self._check(self.best, here, budgets)
         else:
             return self._judge_clipped(self.best, here, budgets, eps)
+        if not is_exact and drifts(gradients):
+            self._note_trouble("the loss keeps changing between steps", 6)
         return True
 
     def _judge_clipped(self, best: Point, here: Point, budgets: Budgets, eps: float) -> bool:
