@@ -97,15 +97,21 @@ def _step_pack(pack: Pack, go: Tensor) -> None:
     state = NetworkState(vectors[0], vectors[1], bits, secants, rates, tuple(pack.sizes), go)
     weights, sums = _adam_step(pack, state)
     if not unit.dense:
-        due = [s for s in pack.stacks if pack.group["step"] % round_length(s.units[0]) == 0]
+        due = _due(pack, pack.group["step"])
         if due or not _is_settled(pack, state, sums):
             weights = pack.weights() if weights is None else weights
             _change_support(pack, weights, state, sums, due)
-        _learn_curvature(pack, secants, sums[:, :2])
+        if _due(pack, pack.group["step"] - 1):  # only an exchange leaves a secant to measure
+            _learn_curvature(pack, secants, sums[:, :2])
     for key, vector in zip(keys, vectors, strict=True):
         pack.write(key, vector)
     if weights is not None:
         pack.store(weights)
+
+
+def _due(pack: Pack, step: int) -> list[Stack]:
+    """The stacks that exchange weights in this step."""
+    return [stack for stack in pack.stacks if step % round_length(stack.units[0]) == 0]
 
 
 def _rates(pack: Pack, dtype: torch.dtype) -> Tensor:
