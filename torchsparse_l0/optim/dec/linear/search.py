@@ -56,6 +56,7 @@ _SURE = 3.0  # standard errors by which a noisy measurement must show something
 # little away, and at _GIVE_UP the search fails. A lower limit would give up on a loss that changes
 # now and then, and a higher one would waste more steps.
 _GIVE_UP, _FORGIVEN = 12.0, 0.125
+_CHANGING = "the loss keeps changing between steps"
 
 
 @dataclass
@@ -154,7 +155,11 @@ class Search:
         return self.last_trouble if self.trouble >= _GIVE_UP else None
 
     def _note_trouble(self, cause: str, weight: float) -> None:
-        self.trouble, self.last_trouble = self.trouble + weight, cause
+        is_explained = self.trouble and self.last_trouble == _CHANGING  # which causes other signs
+        self.trouble, self.last_trouble = (
+            self.trouble + weight,
+            _CHANGING if is_explained else cause,
+        )
 
     def _drop_trial(self) -> None:
         self.visit.clear()
@@ -215,7 +220,7 @@ class Search:
         else:
             return self._judge_clipped(self.best, here, budgets, eps)
         if not is_exact and drifts(gradients):
-            self._note_trouble("the loss keeps changing between steps", 6)
+            self._note_trouble(_CHANGING, 6)
         return True
 
     def _judge_clipped(self, best: Point, here: Point, budgets: Budgets, eps: float) -> bool:
@@ -252,7 +257,7 @@ class Search:
                 return True
         # New targets leave the Hessian as it was. But a secant across the change would be wrong.
         if not was_resting:
-            self._note_trouble("the loss keeps changing between steps", 4)
+            self._note_trouble(_CHANGING, 4)
             self._forget()
         self._start_at(here.w)
         self.visit, self.probes_left = Visit([], []), _PROBES
