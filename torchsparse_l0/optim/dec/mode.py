@@ -16,8 +16,8 @@ MODES = ("auto", "linear", "network", "closure")
 
 # The linear mode factorises a Hessian on the free weights, which are the nonzeros and the dense
 # parameters, and keeps a few hundred vectors as long as all the weights. Higher limits would give
-# more models its better supports, but at these a step already takes about a quarter of a second,
-# and the state some hundreds of megabytes. `mode="linear"` has no limit.
+# more models its better supports, but at these a step already takes up to about a second, and
+# the state some hundreds of megabytes. `mode="linear"` has no limit.
 MAX_FREE, MAX_WEIGHTS = 2500, 1 << 17
 
 # What a run has found out, with the values that it starts from. The first group holds them.
