@@ -51,6 +51,13 @@ class Proposal(NamedTuple):
     is_limited: bool = False  # whether the trust region has shortened it
     probed: int = -1  # the weight that it is to measure
 
+    def fits(self, region: Region) -> bool:
+        return self.guessed <= region.guessed and self.curvature <= region.whole
+
+    def excess(self, region: Region) -> float:
+        """The factor by which the step's curvature exceeds the tighter of the region's bounds."""
+        return max(self.guessed / region.guessed, self.curvature / region.whole)
+
 
 class Proposer:
     """The model at one point. Its variables are the pool's weights, scaled to a unit diagonal."""
@@ -155,6 +162,11 @@ class Proposer:
         self.exchanges = PoolModel(start, slope, schur, self._rows(), moves, flat=1.0)
         self.exchanges.damp(0.0)
 
+    def _reset_caution(self) -> None:
+        """Undo the raises of `improvement`, as a probe is planned on the first model."""
+        if self.caution != self.first_caution:
+            self._set_caution(self.first_caution)
+
     def _rows(self) -> list[Row]:
         index, rows = self.pool[self.working], []
         numbers = self.budgets.row[index].numpy()
@@ -190,7 +202,7 @@ class Proposer:
     def _shortened(self, step: Tensor, region: Region, is_limited: bool) -> Proposal:
         """The step, or as much of it as lies within the region."""
         whole = self._proposal(step, is_limited)
-        excess = max(whole.guessed / region.guessed, whole.curvature / region.whole)
+        excess = whole.excess(region)
         return self._proposal(step / excess**0.5, True) if excess > 1 else whole
 
     def _is_sure(self, step: Tensor) -> bool:
@@ -233,10 +245,9 @@ class Proposer:
         """Take the leavers out, and bring the newcomers in only as far as the region allows."""
         without = self._step_to(self._support(self.inside & found))
         line = self._step_to(self._support(found)) - without
-        way, whole = self._proposal(without), self._proposal(line)
-        if way.guessed > region.guessed or way.curvature > region.whole:
+        if not self._proposal(without).fits(region):
             return None
-        excess = max(whole.guessed / region.guessed, whole.curvature / region.whole, 1)
+        excess = max(self._proposal(line).excess(region), 1)
         return self._proposal(without + line / excess**0.5, is_limited=True)
 
     def probe(self, region: Region, probed: Tensor, least_promise: float) -> Proposal | None:
@@ -260,23 +271,20 @@ class Proposer:
         Where the loss is not quadratic, the model may misjudge it. Like a probe, it is expected to
         cost no more than the weakest nonzero is worth. Call this after `improvement`.
         """
-        if self.caution != self.first_caution:
-            self._set_caution(self.first_caution)
+        self._reset_caution()
         promise, leavers = self.exchanges.promise(self.inside)
         promise[tried[self.pool[self.working]].numpy()] = 0
         for place in np.argsort(-promise, kind="stable")[: (promise > _NEARLY_PAYS).sum()]:
             chosen = self.inside & (np.arange(len(promise)) != leavers[place])
             chosen[place] = True
             proposal = self._proposal(self._step_to(self._support(chosen)))
-            is_trusted = proposal.guessed <= region.guessed and proposal.curvature <= region.whole
-            if is_trusted and proposal.gain >= -self.weakest:
+            if proposal.fits(region) and proposal.gain >= -self.weakest:
                 return proposal._replace(probed=int(self.pool[self.working[place]]))
         return None
 
     def probe_nonzero(self, region: Region, probed: Tensor, share: float) -> Proposal | None:
         """Go at most this share of the way to the fit without a weak, unmeasured nonzero."""
-        if self.caution != self.first_caution:
-            self._set_caution(self.first_caution)
+        self._reset_caution()
         dense = self.budgets.dense[self.pool].nonzero()[:_WEAKEST, 0]
         nonzeros = torch.cat([dense[self.x[dense] != 0], self.working[self.working < self.size]])
         places = nonzeros[(self.is_unmeasured & ~probed[self.pool])[nonzeros]]
@@ -294,8 +302,7 @@ class Proposer:
         """Take out the weakest nonzero of the row if need be, and move a little along the line on
         which the others make up for the new weight.
         """
-        if self.caution != self.first_caution:
-            self._set_caution(self.first_caution)
+        self._reset_caution()
         j, rows, support = self.pool[place], self.budgets.row, self._support(self.inside)
         worth = self.weakest or float(self.budgets.lam[j])
         if self.room[j] <= 0:
@@ -303,13 +310,9 @@ class Proposer:
             worth, support[rivals.argmin()] = float(rivals.min()), False
         limit = min(region.guessed, _MOST_PROBE * worth or torch.inf)
         step, is_limited = self._step_to(support), limit == region.guessed
-        without = self._proposal(step)
-        if (
-            without.guessed > limit or without.curvature > region.whole
-        ):  # first measure the way there
-            return self._shortened(step, Region(limit, region.whole), False)._replace(
-                is_limited=is_limited
-            )
+        near = Region(limit, region.whole)
+        if not self._proposal(step).fits(near):  # first measure the way there
+            return self._shortened(step, near, False)._replace(is_limited=is_limited)
         support[place] = True
         line = self._step_to(support) - step
         curvature, guessed = float(line @ self.hessian @ line), float(line @ self.guessed @ line)

@@ -36,9 +36,7 @@ class Region:
                 min(self.guessed, max(step.guessed, 1e-3 * step.curvature) or self.guessed) / 4
             )
             return
-        if (
-            step.is_limited and step.curvature < 0.99 * self.whole
-        ):  # so the other bound was the limit
+        if step.is_limited and step.curvature < 0.99 * self.whole:  # so `guessed` was the limit
             self.guessed *= 8 if is_exact else 3
         self.whole = min(4 * self.whole, 1e300)
 

@@ -41,8 +41,8 @@ _CONTRADICTION, _CONTRADICTING = 0.1, 0.15
 # The secants are then dropped and measured afresh, at most once in so many tries for each free
 # weight. Fewer keep the model closer to the truth, and spend more of the steps on measuring.
 _LIFETIME = 3
-# There, a nonzero is measured by moving it this share of the way to zero. More is less disturbed by
-# rounding, and less true to the best point.
+# On such a loss, a nonzero is measured by moving it this share of the way to zero. More is less
+# disturbed by rounding, and less true to the best point.
 _NUDGE = 0.03
 # Every so many tries, the best point is visited again, to see whether the loss is still the same.
 _CHECK_EVERY = 16
@@ -218,12 +218,12 @@ class Search:
         elif torch.equal(here.w, self.best.w):
             return self._check(self.best, here, budgets)
         else:
-            return self._judge_clipped(self.best, here, budgets, eps)
+            return self._unclip_and_judge(self.best, here, budgets, eps)
         if not is_exact and drifts(gradients):
             self._note_trouble(_CHANGING, 6)
         return True
 
-    def _judge_clipped(self, best: Point, here: Point, budgets: Budgets, eps: float) -> bool:
+    def _unclip_and_judge(self, best: Point, here: Point, budgets: Budgets, eps: float) -> bool:
         """Undo any clipping, and judge the point. Returns False if that needs one more gradient."""
         restored = self.clipping.restored(best, here, self.model, self.size.guessed, eps)
         if restored is None:
